@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 if TYPE_CHECKING:
@@ -117,8 +117,8 @@ class PlainLoop:
         }
         if V.mesh.comm.size > 1 and options["pc_type"] == "lu":
             options.setdefault("pc_factor_mat_solver_type", "mumps")
-        wraps_snes = hasattr(fem.petsc.NonlinearProblem, "solve")
-        self._problem = (fem.petsc.NonlinearProblem if wraps_snes else _SNESProblem)(
+        wraps_snes = hasattr(petsc.NonlinearProblem, "solve")
+        self._problem = (petsc.NonlinearProblem if wraps_snes else _SNESProblem)(
             residual,
             u,
             bcs=bcs,
@@ -319,7 +319,7 @@ class _SNESProblem:
     """The ``NonlinearProblem`` of later versions, for DOLFINx 0.9, whose own does not use SNES."""
 
     def __init__(self, residual, u, *, bcs, petsc_options, petsc_options_prefix):
-        problem = fem.petsc.NonlinearProblem(residual, u, bcs=bcs)
+        problem = petsc.NonlinearProblem(residual, u, bcs=bcs)
 
         def load(x):
             u.x.array[: x.getLocalSize()] = x.array_r
@@ -335,8 +335,8 @@ class _SNESProblem:
 
         self._u, self._x, self._load = u, u.x.petsc_vec.duplicate(), load
         self.solver = PETSc.SNES().create(u.function_space.mesh.comm)
-        self.solver.setFunction(assemble_residual, fem.petsc.create_vector(problem.L))
-        self.solver.setJacobian(assemble_jacobian, fem.petsc.create_matrix(problem.a))
+        self.solver.setFunction(assemble_residual, petsc.create_vector(problem.L))
+        self.solver.setJacobian(assemble_jacobian, petsc.create_matrix(problem.a))
         self.solver.setOptionsPrefix(petsc_options_prefix)
         database = PETSc.Options(petsc_options_prefix)
         for name, value in petsc_options.items():
@@ -370,7 +370,7 @@ def _field_dofs(V):
 def _mass_operator(V):
     """A function that multiplies states ``(n, k)`` by the mass matrix."""
     form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    mass = fem.petsc.assemble_matrix(fem.form(form))
+    mass = petsc.assemble_matrix(fem.form(form))
     mass.assemble()
     x, y = mass.createVecs()
 
