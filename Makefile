@@ -1,0 +1,35 @@
+# `make VENV=folder ...` uses another environment; `make PYTHON=... setup` chooses its Python.
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+READY := $(VENV)/.ready
+
+# The wheel's mpiexec is in the environment. One BLAS thread each keeps test workers and MPI ranks
+# from fighting over cores, and makes timings those of one core.
+RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
+	"$(BIN)/python"
+
+.PHONY: setup demo test lint bench accuracy
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt scripts/setup.sh
+	@rm -f "$@"
+	PYTHON="$(PYTHON)" scripts/setup.sh "$(VENV)"
+	@touch "$@"
+
+demo: setup
+	$(RUN) demos/burgers.py
+
+test: setup
+	$(RUN) -m pytest -n 2 $(PYTEST_ARGS)
+
+lint: setup
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: setup
+	$(RUN) -m benchmarks.speed
+
+accuracy: setup
+	$(RUN) -m benchmarks.accuracy
