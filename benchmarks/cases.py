@@ -318,7 +318,9 @@ def cahn_hilliard(
             - width**2 * ufl.inner(ufl.grad(c), ufl.grad(w))
         ) * dx
 
-    c0 = 0.05 * (ufl.cos(2 * np.pi * x) * ufl.cos(np.pi * y) + 0.5 * ufl.cos(3 * np.pi * y))
+    # Long waves grow slowly, so errors in the shorter, faster ones outgrow the solution.
+    cos_x, cos_y = ufl.cos(np.pi * x), ufl.cos(np.pi * y)
+    c0 = 0.1 + 0.05 * (cos_x + 0.6 * cos_y + 0.3 * cos_x * cos_y)
     return Case(
         name="Cahn-Hilliard",
         V=V,
