@@ -1,0 +1,31 @@
+"""Random time-dependent PDEs in FEniCSx, for all samples at the price of a few dozen.
+
+The method is implicit TDB-CUR, by Naderi, Akhavan and Babaee (arXiv:2408.16591). The names below
+are the whole public interface; every submodule is private.
+"""
+
+from dolfinx_tdbcur import _environment  # noqa: F401
+from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
+from dolfinx_tdbcur.problem.derivative import Dt
+from dolfinx_tdbcur.problem.dirichlet import DirichletBC
+from dolfinx_tdbcur.problem.random_field import RandomField
+from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.solution import Solution
+from dolfinx_tdbcur.stepping.control import RankBand
+from dolfinx_tdbcur.stepping.full import solve_full
+from dolfinx_tdbcur.stepping.solve import solve
+from dolfinx_tdbcur.stepping.stepper import Stepper
+
+__all__ = [
+    "AccuracyWarning",
+    "DirichletBC",
+    "Dt",
+    "RandomField",
+    "RandomProblem",
+    "RankBand",
+    "SampleError",
+    "Solution",
+    "Stepper",
+    "solve",
+    "solve_full",
+]

@@ -1,0 +1,146 @@
+"""Dirichlet data: which DOFs are constrained, and their values by sample and by time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding, values_of
+from dolfinx_tdbcur.fem.interpolation import Interpolant
+from dolfinx_tdbcur.fem.patch import PatchInputs
+from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.lowrank.selection import locate
+
+
+@dataclass(frozen=True)
+class ExpressionCondition:
+    """A UFL expression on scalar DOFs (numbered as in the whole space) of a space or subspace."""
+
+    value: Any
+    dofs: np.ndarray
+    V: fem.FunctionSpace
+
+
+class Boundary:
+    """All the Dirichlet conditions of a problem. Where several meet, the last one holds.
+
+    Attributes:
+        dofs: The constrained DOFs that this rank owns, ascending.
+        local_dofs: Those, and the constrained ghosts.
+    """
+
+    def __init__(
+        self,
+        conditions: Sequence[fem.DirichletBC | ExpressionCondition],
+        space: Space,
+        inputs: Inputs,
+    ) -> None:
+        self._space, self._inputs = space, inputs
+        holder = np.full((len(space.labels), 1), -1.0)
+        for number, condition in enumerate(conditions):
+            is_expression = isinstance(condition, ExpressionCondition)
+            holder[condition.dofs if is_expression else condition.dof_indices()[0]] = number  # type: ignore[union-attr]
+        holder = holder[: space.owned]
+        self.local_dofs = np.flatnonzero(space.with_ghosts(holder) >= 0).astype(np.int32)
+        self.dofs = self.local_dofs[self.local_dofs < space.owned]
+
+        self._plain: list[tuple[fem.DirichletBC, np.ndarray]] = []
+        self._expressions: list[tuple[Interpolant, np.ndarray]] = []
+        # Random constants and fields in ordinary conditions: values = mean + linear @ parameters.
+        self._mean = np.zeros(len(self.dofs))
+        self._linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
+        self._has_linear = False
+        for number, condition in enumerate(conditions):
+            held = np.flatnonzero(holder[self.dofs, 0] == number)
+            if isinstance(condition, ExpressionCondition):
+                value = ufl.replace(condition.value, inputs.copies)
+                self._expressions.append((Interpolant(value, condition.V), held))
+            elif (source := random_source(condition, inputs.users_random)) is not None:
+                self._add_random(condition, source, held)
+            else:
+                self._plain.append((condition, held))
+        self.everywhere = BoundaryRows(self, MPI.COMM_SELF, self.dofs)
+
+    def _add_random(self, condition: fem.DirichletBC, source: Any, held: np.ndarray) -> None:
+        # DOLFINx does not tell which entry of the value each DOF takes. Numbering them shows it.
+        values = np.arange(len(values_of(source)))
+        with holding({source: values}):
+            entries = self._evaluate(condition, held).astype(int)
+        random = self._inputs.users_random[source]
+        if random.modes is None:
+            block = scipy.sparse.identity(len(values), format="csr")[entries].tocoo()
+        else:
+            assert random.mean is not None
+            block = scipy.sparse.coo_matrix(random.modes[entries])
+            self._mean[held] = random.mean[entries]
+        where = (held[block.row], random.columns.start + block.col)
+        self._linear += scipy.sparse.csr_matrix((block.data, where), shape=self._linear.shape)
+        self._has_linear = True
+
+    def _evaluate(self, condition: fem.DirichletBC, held: np.ndarray) -> np.ndarray:
+        scratch = np.zeros(len(self._space.labels))
+        condition.set(scratch)
+        return scratch[self.dofs[held]]
+
+    def read(self) -> Data:
+        """Return the present values of the ordinary conditions, as an entry of the data."""
+        values = self._mean.copy()
+        for condition, held in self._plain:
+            values[held] = self._evaluate(condition, held)
+        return {Boundary: values}
+
+
+def random_source(condition: fem.DirichletBC, random: dict[Any, Any]) -> Any:
+    """Return the random constant or function that is a condition's value, or None."""
+    value = condition._cpp_object.value
+    return next((item for item in random if item._cpp_object is value), None)
+
+
+class BoundaryRows:
+    """The Dirichlet values at some constrained DOFs.
+
+    Args:
+        boundary: The conditions.
+        comm: The ranks that share the rows.
+        dofs: For each row, its local DOF if this rank owns it, else -1.
+    """
+
+    def __init__(self, boundary: Boundary, comm: MPI.Comm, dofs: np.ndarray) -> None:
+        self._inputs, self._comm, self._count = boundary._inputs, comm, len(dofs)
+        mine, self._positions = locate(boundary.dofs, dofs)
+        self._rows = np.flatnonzero(mine)
+        self._linear = None
+        if boundary._has_linear:
+            ones = (np.ones(len(self._rows)), (self._rows, self._positions))
+            pick = scipy.sparse.csr_matrix(ones, shape=(len(dofs), len(boundary.dofs)))
+            self._linear = comm.allreduce(pick @ boundary._linear)
+        self._patches = []
+        for interpolant, held in boundary._expressions:
+            rows = self._rows[locate(held, self._positions)[0]]
+            self._patches.append(interpolant.patch(comm, dofs[rows], rows, len(dofs)))
+
+    def at(self, data: Data) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from samples to values, (rows, samples). Collective; it is not."""
+        shared = np.zeros(self._count)
+        shared[self._rows] = data[Boundary][self._positions]
+        shared = total(self._comm, shared)
+        expressions = [PatchInputs(patch, self._inputs, data) for patch in self._patches]
+
+        def values(samples: np.ndarray) -> np.ndarray:
+            result = np.repeat(shared[:, None], len(samples), axis=1)
+            if self._linear is not None:
+                result += self._linear @ self._inputs.parameters[samples].T
+            for expression in expressions:
+                result += expression.evaluate(samples)
+            return result
+
+        return values

@@ -1,0 +1,131 @@
+"""Full solves of one sample's stage, and what they share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.inputs import Data
+from dolfinx_tdbcur.fem.newton import Matrix, Newton
+from dolfinx_tdbcur.fem.solver_options import strategies
+from dolfinx_tdbcur.fem.system import System
+
+
+class StageFailure(Exception):
+    """No strategy solved the stage."""
+
+
+class ColumnSolver:
+    """Solves stages in full, sharing Jacobians and factorisations among them where that works.
+
+    Attributes:
+        iterations: Newton iterations since `forget`.
+        stages: Stages solved since then.
+    """
+
+    def __init__(self, system: System, options: Mapping[str, Any]) -> None:
+        self.system, self._options = system, options
+        self._solvers: dict[tuple[bool, int], Newton] = {}
+        self._strategies = {s: strategies(system.space, options, saddle=s) for s in (False, True)}
+        self.forget()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for solver in self._solvers.values():
+            solver.destroy()
+        self._solvers.clear()
+        self.system.destroy()
+
+    def forget(self) -> None:
+        """Drop all that earlier solves left, so that the next do not depend on them."""
+        self._calibrated, self._borrow = False, True
+        self.iterations = self.stages = 0
+        self.release_matrix()
+
+    def release_matrix(self) -> None:
+        """Note that the system's matrix was overwritten."""
+        self._holder: tuple[int, Data] | None = None
+
+    def _solver(self, attempt: int) -> Newton:
+        key = (self.system.saddle, attempt)
+        if key in self._solvers and self._solvers[key].broken:
+            self._solvers.pop(key).destroy()
+        if key not in self._solvers:
+            self._solvers[key] = Newton(self.system, self._strategies[key[0]][attempt])
+        return self._solvers[key]
+
+    def _calibrate(self, u: np.ndarray) -> None:
+        self.system.calibrate(u, symmetric=self._strategies[False][0].symmetric)
+        self._calibrated = True
+        for solver in self._solvers.values():
+            solver.stale = True
+
+    def _matrix_for(self, data: Data, sample: int) -> Matrix:
+        if self._holder is None:
+            return "none"
+        if self.system.equation.uniform:
+            same = self.system.equation.same_jacobian(data, self._holder[1])
+            return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
+        return "own" if self._holder[0] == sample else "borrowed" if self._borrow else "none"
+
+    def solve(
+        self,
+        data: Data,
+        sample: int,
+        past: np.ndarray,
+        guesses: tuple[np.ndarray, np.ndarray],
+        tol: float,
+    ) -> np.ndarray:
+        """Solve one stage of one sample.
+
+        Args:
+            data: The stage's deterministic data.
+            sample: The sample.
+            past: Its z.
+            guesses: The best guess, and a safe one: the state before.
+            tol: The error to reach, relative to each field.
+
+        Raises:
+            StageFailure: Newton's method failed, whatever the strategy.
+        """
+        system = self.system
+        system.load(data, sample, past)
+        self.stages += 1
+        for attempt in range(3):
+            guess = guesses[min(attempt, 1)]
+            matrix = self._matrix_for(data, sample)
+            if attempt or not self._calibrated:
+                self._calibrate(guess)
+                matrix = "current"
+            solver = self._solver(attempt)
+            u = self._run(solver, guess, tol, matrix)
+            if u is not None and self._outgrown(u):
+                # A linear solver neglects a field that is far smaller than its unit.
+                self._calibrate(u)
+                u = self._run(self._solver(attempt), u, tol, "current")
+            self._holder = None
+            if u is not None:
+                self._holder = (-1 if solver.borrowed else sample, data)
+                return u
+        self._calibrated = False
+        raise StageFailure(solver.cause())
+
+    def _run(
+        self, solver: Newton, guess: np.ndarray, tol: float, matrix: Matrix
+    ) -> np.ndarray | None:
+        u = solver.solve(guess, tol, matrix)
+        self.iterations += solver.snes.getIterationNumber()
+        self._borrow &= not solver.misled and u is not None
+        return u
+
+    def _outgrown(self, u: np.ndarray) -> bool:
+        system = self.system
+        if system.space.fields == 1:
+            return False
+        real = system.space.field_norms(u) > 1e3 * system.noise
+        ratios = (system.rms(u) / system.field_units)[real]
+        return len(ratios) > 1 and bool(ratios.max() > 1e3 * ratios.min())

@@ -1,0 +1,135 @@
+"""The compiled equation of a stage: find u with F(t, u, sigma (u - z)) = 0."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from dolfinx_tdbcur.fem.inputs import Inputs
+from dolfinx_tdbcur.fem.jit import compile_form
+from dolfinx_tdbcur.fem.kernels import form_program
+from dolfinx_tdbcur.fem.patch import Outputs, Patch, Slots
+from dolfinx_tdbcur.fem.space import Space, cell_dofs
+from dolfinx_tdbcur.lowrank.selection import locate
+
+
+@dataclass(frozen=True)
+class SemiDiscrete:
+    """A PDE that is continuous in time, in the private copies of its inputs.
+
+    Attributes:
+        residual: The form F.
+        rate: The coefficient in the forms that stands for the time derivative of the unknown.
+        jacobian: The user's dF/du + sigma dF/d(rate), or None to derive it.
+    """
+
+    residual: ufl.Form
+    rate: ufl.Coefficient
+    jacobian: ufl.Form | None
+
+
+class PatchForm:
+    """A form that can be assembled in full by DOLFINx, or on the patch of a few rows."""
+
+    def __init__(self, form: ufl.Form, space: Space) -> None:
+        self._ufl, self._space = form, space
+        self.compiled = compile_form(form)
+
+    @functools.cached_property
+    def _kernels(self) -> Any:
+        return form_program(self._ufl, self.compiled)
+
+    @functools.cached_property
+    def _touching(self) -> list[scipy.sparse.csr_matrix]:
+        """For each integral, the entities that touch each local DOF."""
+        tables = []
+        for domain in self._kernels[1]:
+            dofs = cell_dofs(self._space.V, domain.cells.ravel())
+            width = domain.cells.shape[1] * dofs.shape[1]
+            starts = width * np.arange(len(domain.cells) + 1)
+            shape = (len(self._space.labels), len(domain.cells))
+            entries = (np.ones(dofs.size, dtype=bool), dofs.ravel(), starts)
+            tables.append(scipy.sparse.csc_matrix(entries, shape=shape).tocsr())
+        return tables
+
+    def patch(self, dofs: np.ndarray, rows: np.ndarray, count: int) -> Patch:
+        """Return the shared patch of `count` rows, of which `rows` are this rank's local `dofs`.
+
+        The entities are those of the whole form, so the patch's edge is never a boundary.
+        """
+        domains = [
+            domain[np.unique(touching[dofs].indices)]
+            for domain, touching in zip(self._kernels[1], self._touching, strict=True)
+        ]
+        return self._build(self._space.comm, domains, dofs, rows, count)
+
+    @functools.cached_property
+    def whole(self) -> Patch:
+        """All of this rank's entities, with a row for every local DOF."""
+        every = np.arange(len(self._space.labels))
+        return self._build(MPI.COMM_SELF, self._kernels[1], every, every, len(every))
+
+    def _build(
+        self, comm: MPI.Comm, domains: list[Any], dofs: np.ndarray, rows: np.ndarray, count: int
+    ) -> Patch:
+        V = self._space.V
+        cells = np.unique(np.concatenate([domain.cells.ravel() for domain in domains]))
+        slots = Slots(V, cells)
+        row_of_dof = np.full(len(slots.dofs), -1)
+        found, where = locate(slots.dofs, dofs)
+        row_of_dof[where] = rows[found]
+        outputs = Outputs(slots.of_cell, slots.rows(row_of_dof, count))
+        trial = V if self.compiled.rank == 2 else None
+        return Patch(comm, self._kernels[0], domains, cells, outputs, {id(V): slots}, trial)
+
+
+class Equation:
+    """One residual and one Jacobian, for every stage, step size and sample.
+
+    Args:
+        pde: The PDE.
+        space: The unknown's space.
+        inputs: What the forms read.
+        trapezoidal: Add the residual at the step's start, where the state is z, with the same
+            rate. That keeps the second order even if the mass depends on the state.
+
+    Attributes:
+        exact: The Jacobian is the derivative of the residual.
+        linear: The residual is affine in the unknown, and the Jacobian exact.
+        uniform: Also, the Jacobian reads no random input.
+    """
+
+    def __init__(self, pde: SemiDiscrete, space: Space, inputs: Inputs, trapezoidal: bool) -> None:
+        u, z = inputs.state, inputs.past
+        trial = ufl.TrialFunction(space.V)
+        stage = {pde.rate: inputs.sigma * (u - z)}
+        residual = ufl.replace(pde.residual, stage)
+        self.exact = pde.jacobian is None
+        if pde.jacobian is None:
+            jacobian = ufl.derivative(residual, u, trial)
+        else:
+            jacobian = ufl.replace(pde.jacobian, stage)
+        if trapezoidal:
+            earlier = ufl.replace(pde.residual, {**stage, u: z, **inputs.earlier_copies()})
+            residual += earlier
+            jacobian += ufl.derivative(earlier, u, trial)
+        jacobian = ufl.algorithms.expand_derivatives(jacobian)
+        self.residual, self.jacobian = PatchForm(residual, space), PatchForm(jacobian, space)
+
+        # A switch such as sign(u) has no derivative, yet is not linear.
+        switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
+        tested = {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
+        self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
+        self.linear = self.exact and u not in self.jacobian_inputs | tested
+        self.uniform = self.linear and self.jacobian_inputs.isdisjoint({z, *inputs.random})
+
+    def same_jacobian(self, data: Any, other: Any) -> bool:
+        """Tell whether two stages have one Jacobian for all samples and states, on this rank."""
+        return self.uniform and all(np.array_equal(data[k], other[k]) for k in self.jacobian_inputs)

@@ -1,0 +1,113 @@
+"""Interpolation of a UFL expression at some DOFs, for many samples at once."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.kernels import Entities, expression_program
+from dolfinx_tdbcur.fem.patch import Outputs, Patch
+from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
+
+
+def _components(expression: Any) -> list[Any]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
+def _pull_back(element: Any, values: list[Any], domain: ufl.Mesh) -> list[Any]:
+    """Map the physical components of a value to the reference cell."""
+    kind, maps = element.basix_element.map_type, basix.MapType
+    if kind == maps.identity:
+        return values
+    J, K, det = ufl.Jacobian(domain), ufl.JacobianInverse(domain), ufl.JacobianDeterminant(domain)
+    if kind == maps.L2Piola:
+        return [det * value for value in values]
+    left = J.T if kind in (maps.covariantPiola, maps.doubleCovariantPiola) else det * K
+    if kind in (maps.covariantPiola, maps.contravariantPiola):
+        return _components(left * ufl.as_vector(values))
+    size = J.ufl_shape[0]
+    matrix = ufl.as_matrix([values[i * size : (i + 1) * size] for i in range(size)])
+    return _components(left * matrix * left.T)
+
+
+def _functionals(
+    element: Any, values: list[Any], domain: ufl.Mesh
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """Return reference components, points, and the (DOFs, points, components) weights on them."""
+    if element.is_mixed:
+        parts, start = [], 0
+        for sub in element.sub_elements:
+            size = math.prod(ufl.FunctionSpace(domain, sub).value_shape)
+            parts.append(_functionals(sub, values[start : start + size], domain))
+            start += size
+        weights = np.zeros([sum(part[2].shape[axis] for part in parts) for axis in range(3)])
+        corner = np.zeros(3, dtype=int)
+        for *_, block in parts:
+            weights[tuple(slice(a, a + n) for a, n in zip(corner, block.shape, strict=True))] = (
+                block
+            )
+            corner += block.shape
+        return [c for part in parts for c in part[0]], np.vstack([p[1] for p in parts]), weights
+    if element.sub_elements:
+        if element.is_symmetric:
+            size = math.isqrt(len(values))
+            values = [values[i * size + j] for i in range(size) for j in range(i + 1)]
+        _, points, scalar = _functionals(element.sub_elements[0], values[:1], domain)
+        weights = np.einsum("dp,ab->dapb", scalar[:, :, 0], np.eye(len(values)))
+        return values, points, weights.reshape(-1, len(points), len(values))
+    if element.is_quadrature:
+        points = element.custom_quadrature()[0]
+        return values, points, np.eye(len(points))[:, :, None]
+    points, matrix = element.basix_element.points, element.basix_element.interpolation_matrix
+    weights = matrix.reshape(len(matrix), -1, len(points)).transpose(0, 2, 1)
+    return _pull_back(element, values, domain), points, weights
+
+
+class Interpolant:
+    """An expression's DOFs in a space or a subspace, as `Function.interpolate` gives them.
+
+    Args:
+        expression: A UFL expression of the private copies of the inputs.
+        V: The space. A subspace numbers its DOFs as the whole space does.
+    """
+
+    def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
+        self._V = V
+        domain = V.mesh.ufl_domain()
+        components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
+        # A coordinate as a last, unused component ties even a plain number to the mesh.
+        vector = ufl.as_vector([*components, ufl.SpatialCoordinate(domain)[0]])
+        self.program = expression_program(V.mesh, vector, np.ascontiguousarray(points))
+        self._weights = np.pad(weights, ((0, 0), (0, 0), (0, 1))).reshape(len(weights), -1)
+        if V.element.needs_dof_transformations:
+            V.mesh.topology.create_entity_permutations()
+        table = cell_dofs(V)
+        self._place = np.full(table.max(initial=-1) + 1, -1)
+        self._place[table.ravel()] = np.arange(table.size)  # The last cell wins, as in DOLFINx.
+
+    def patch(self, comm: MPI.Comm, dofs: np.ndarray, rows: np.ndarray, count: int) -> Patch:
+        """Return a patch of `count` rows, to which this rank gives local `dofs` as `rows`."""
+        size, entries = self._weights.shape
+        cell, local = np.divmod(self._place[dofs], size)
+        cells, member = np.unique(cell, return_inverse=True)
+        weights = self._weights[local]
+        if self._V.element.needs_dof_transformations:
+            matrices = cell_transformations(self._V, cells, "Tt_inv_apply")
+            weights = matrices[member, local] @ self._weights
+        dof, entry = np.nonzero(weights)
+        combine = scipy.sparse.csr_matrix(
+            (weights[dof, entry], (rows[dof], member[dof] * entries + entry)),
+            shape=(count, len(cells) * entries),
+        )
+        slots = np.arange(len(cells) * entries).reshape(len(cells), entries)
+        return Patch(
+            comm, self.program, [Entities.of_cells(cells)], cells, Outputs(slots, combine), {}
+        )

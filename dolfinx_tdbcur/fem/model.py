@@ -1,0 +1,134 @@
+"""The PDE as the step sees it: advance this column, assemble these rows."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tdbcur.fem import scaling
+from dolfinx_tdbcur.fem.columns import ColumnSolver
+from dolfinx_tdbcur.fem.inputs import Data
+from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows, Discretisation
+from dolfinx_tdbcur.fem.system import System
+from dolfinx_tdbcur.lowrank.layout import Layout, together, total
+
+
+class Model:
+    """A discretised problem with its solvers, for one run.
+
+    Args:
+        parts: The discretisation.
+        layout: The ranks.
+        options: The user's PETSc options.
+        frozen: The user's objects that stand inside a `Dt`, and must not change in time.
+    """
+
+    def __init__(
+        self, parts: Discretisation, layout: Layout, options: Mapping[str, Any], frozen: list[Any]
+    ) -> None:
+        self._parts, self.layout = parts, layout
+        self.space, self.parameters = parts.space, parts.inputs.parameters
+        self.linear = parts.equation.linear
+        self._frozen = [parts.inputs.copies[item] for item in frozen]
+        self._first: Data | None = None
+        self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
+        self.columns = ColumnSolver(self._system, options)
+        self.close = weakref.finalize(self, self.columns.destroy)
+        self.close.atexit = False
+
+    def data_at(self, t: float) -> Data:
+        """Return the deterministic data at a time."""
+        with together(self.layout.comm):
+            data = self._parts.inputs.read(t, self._parts.boundary.read)
+            self._first = self._first or data
+            if not all(np.array_equal(data[item], self._first[item]) for item in self._frozen):
+                raise ValueError(
+                    "A coefficient or constant inside Dt(...) changed in time, and its rate is "
+                    "unknown. Write it in UFL as an expression of the constant passed as t=, or "
+                    "expand the derivative by hand, with its rate as another coefficient."
+                )
+        return data
+
+    def stage_data(self, data: Data, sigma: float, start: Data | None) -> Data:
+        """Complete a stage's data; `start` holds those of the step's start, if it needs them."""
+        inputs = self._parts.inputs
+        earlier = {} if start is None else inputs.as_earlier(start)
+        return data | earlier | {inputs.sigma: np.array([sigma])}
+
+    def same_jacobian(self, data: Data, other: Data) -> bool:
+        """Tell whether two stages have one Jacobian, for all samples and states."""
+        same = self._parts.equation.same_jacobian(data, other)
+        return bool(self.space.comm.allreduce(same, MPI.LAND))
+
+    def mean_iterations(self) -> float:
+        """Return the Newton iterations in a stage of a column, on average over this step."""
+        counts = total(self.layout.across, np.array([self.columns.iterations, self.columns.stages]))
+        return float(counts[0] / counts[1])
+
+    def noise(self) -> np.ndarray:
+        """Return the norm below which each field is round-off, as the last columns showed."""
+        levels = self._system.noise.copy()
+        self.layout.across.Allreduce(MPI.IN_PLACE, levels, MPI.MAX)
+        return levels
+
+    def linearise(
+        self, data: Data, sample: int, past: np.ndarray, state: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, Any]:
+        """Assemble one sample's Jacobian A, with rows of the identity at the Dirichlet DOFs.
+
+        Returns:
+            The gains that equilibrate the rows of `A / weights`, and a function that multiplies
+            by A until the next solve.
+        """
+        fixed = self._parts.boundary.dofs
+        self._system.load(data, sample, past)
+        matrix = self._system.raw_jacobian(state)
+        self.columns.release_matrix()
+
+        def multiply(vectors: np.ndarray, absolute: bool = False) -> np.ndarray:
+            product = scaling.multiply(matrix, vectors, absolute=absolute)
+            product[fixed] = vectors[fixed]
+            # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
+            return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
+
+        sums = multiply(1 / weights[:, None], absolute=True)[:, 0]
+        return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0), multiply
+
+    def chosen_rows(
+        self,
+        points: np.ndarray,
+        gains: np.ndarray,
+        frame: np.ndarray,
+        size: int,
+        stages: list[Data],
+    ) -> ChosenRows:
+        """Return the equations at a few DOFs; see `ChosenRows`."""
+        return ChosenRows(self._parts, points, gains, frame, size, stages)
+
+    def all_rows(self, frame: np.ndarray, size: int, stages: list[Data]) -> AllRows:
+        """Return the equations at all DOFs; see `AllRows`."""
+        return AllRows(self._parts, frame, size, stages)
+
+    def has_constraints(self, data: Data, state: np.ndarray) -> bool:
+        """Tell whether some free DOF has no time derivative, or some equation has none."""
+        system = self._system
+        noise = np.random.default_rng(0).uniform(0.5, 1, len(state))
+        size = system.rms(state)[self.space.field]
+        state = state + 1e-3 * noise * np.where(size > 0, size, 1)
+        products = []
+        for sigma in (0.0, 1e60):  # With z = u, only the mass matrix changes with sigma.
+            system.load(data | {self._parts.inputs.sigma: np.array([sigma])}, 0, state)
+            matrix = system.raw_jacobian(state)
+            rows = scaling.multiply(matrix, noise[:, None], absolute=True)
+            transposed = matrix.copy().transpose()
+            columns = scaling.multiply(transposed, noise[:, None], absolute=True)
+            transposed.destroy()
+            products.append(np.hstack([rows, columns]))
+        self.columns.forget()
+        massless = (products[1] <= 1e10 * products[0]).any(axis=1) & system.free
+        return bool(total(self.space.comm, np.array([massless.sum()]))[0])

@@ -1,0 +1,151 @@
+"""The DOFs of a function space: who owns them, their fields, and their mass."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_tdbcur.fem.jit import compile_form
+from dolfinx_tdbcur.lowrank.layout import total
+
+_WIDTH = 16  # Vectors in one ghost exchange.
+
+
+def unroll(blocks: np.ndarray, size: int) -> np.ndarray:
+    """Turn indices of blocks, along the last axis, into indices of scalar DOFs."""
+    if size == 1:
+        return blocks
+    unrolled = blocks[..., None] * size + np.arange(size, dtype=blocks.dtype)
+    return unrolled.reshape(*blocks.shape[:-1], blocks.shape[-1] * size)
+
+
+def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return the scalar DOFs of cells; for a subspace, as numbered in the whole space."""
+    return unroll(V.dofmap.list[cells], V.dofmap.bs)
+
+
+def owned_size(V: fem.FunctionSpace) -> int:
+    """Return the number of scalar DOFs that this rank owns."""
+    return int(V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
+
+
+def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Tell whether the arrays of two spaces mean the same."""
+    return V is W or (
+        V.mesh is W.mesh
+        and V.ufl_element() == W.ufl_element()
+        and np.array_equal(V.dofmap.list, W.dofmap.list)
+    )
+
+
+def cell_transformations(V: fem.FunctionSpace, cells: np.ndarray, name: str) -> np.ndarray:
+    """Return, as a matrix for each cell, one of the element's DOF transformations."""
+    size = V.element.space_dimension
+    info = V.mesh.topology.get_cell_permutation_info()[cells]
+    kinds, kind_of_cell = np.unique(info, return_inverse=True)
+    matrices = np.tile(np.eye(size), (len(kinds), 1, 1))
+    if len(kinds):
+        getattr(V.element, name)(matrices.reshape(-1), kinds, size)
+    return matrices[kind_of_cell]
+
+
+def _fields(V: fem.FunctionSpace, *, top: bool) -> Iterator[fem.FunctionSpace]:
+    # The components of a lone vector space may be species in different units. Within a mixed
+    # space, a vector is one field.
+    if V.ufl_element().is_mixed or (top and V.num_sub_spaces):
+        for i in range(V.num_sub_spaces):
+            yield from _fields(V.sub(i), top=False)
+    else:
+        yield V
+
+
+class Space:
+    """Arrays over the DOFs of the unknown's space.
+
+    Attributes:
+        owned: The number of DOFs that this rank owns. They come before its ghosts.
+        labels: The global index of each local DOF, ghosts included.
+        field: The field of each owned DOF.
+        mass: The diagonal of the mass matrix, at the owned DOFs.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.comm = V, V.mesh.comm
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned = owned_size(V)
+        self.size = index_map.size_global * block
+        blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.labels = unroll(blocks.astype(np.int64), block)
+        self._buffer = la.vector(index_map, block * _WIDTH) if self.comm.size > 1 else None
+
+        field = np.zeros(len(self.labels), dtype=np.intp)
+        parts = list(_fields(V, top=True))
+        for number, part in enumerate(parts):
+            field[cell_dofs(part)] = number
+        self.fields, self.field = len(parts), field[: self.owned]
+        self._local_field = field
+
+        form = compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+        assembled = fem.assemble_matrix(form)
+        # The cells that this rank owns, not summed across ranks: enough for a quadratic form.
+        local = assembled.to_scipy(ghosted=True).tocsr()
+        self._mass_matrix = local[: len(field), : len(field)].copy()
+        self._mass_matrix.eliminate_zeros()
+        self.mass = self.accumulate(self._mass_matrix.diagonal()[:, None])[:, 0]
+
+    @functools.cached_property
+    def _indicator(self) -> scipy.sparse.csr_matrix:
+        entries = (np.ones(self.owned), (self.field, np.arange(self.owned)))
+        return scipy.sparse.csr_matrix(entries, shape=(self.fields, self.owned))
+
+    def local_dofs(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the local DOFs, ghosts too, among global ones, and their places in the list."""
+        block = self.V.dofmap.index_map_bs
+        local = self.V.dofmap.index_map.global_to_local(labels.astype(np.int64) // block)
+        (places,) = np.nonzero(local >= 0)
+        return local[places] * block + labels[places] % block, places
+
+    def field_sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum an array over the DOFs of each field, on all ranks."""
+        local = values.sum(axis=0)[None] if self.fields == 1 else self._indicator @ values
+        return total(self.comm, local)
+
+    def field_norms(self, vector: np.ndarray) -> np.ndarray:
+        """Return each field's norm, with the diagonal of the mass matrix."""
+        return np.sqrt(self.field_sums(self.mass * vector * vector))
+
+    def squared_l2(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the exact squared L2 norms, (fields, k), of vectors (owned, k)."""
+        local = self.with_ghosts(vectors)
+        products = local * (self._mass_matrix @ local)
+        sums = [products[self._local_field == f].sum(axis=0) for f in range(self.fields)]
+        return np.maximum(total(self.comm, np.array(sums)), 0)
+
+    def with_ghosts(self, vectors: np.ndarray) -> np.ndarray:
+        """Extend vectors (owned, k) to the ghost DOFs."""
+        return self._exchange(vectors, len(self.labels))
+
+    def accumulate(self, vectors: np.ndarray) -> np.ndarray:
+        """Add the ghost entries of vectors (local, k) to their owners'; return (owned, k)."""
+        return self._exchange(vectors, self.owned, add=True)
+
+    def _exchange(self, vectors: np.ndarray, rows: int, *, add: bool = False) -> np.ndarray:
+        if self._buffer is None:
+            return vectors
+        result = np.empty((rows, vectors.shape[1]))
+        table = self._buffer.array.reshape(-1, _WIDTH)
+        for start in range(0, vectors.shape[1], _WIDTH):
+            part = vectors[:, start : start + _WIDTH]
+            table[:] = 0
+            table[: len(part), : part.shape[1]] = part
+            if add:
+                self._buffer.scatter_reverse(la.InsertMode.add)
+            else:
+                self._buffer.scatter_forward()
+            result[:, start : start + _WIDTH] = table[:rows, : part.shape[1]]
+        return result

@@ -1,0 +1,1 @@
+"""Factors, point selection and CUR, on arrays and MPI alone."""

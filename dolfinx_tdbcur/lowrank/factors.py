@@ -1,0 +1,118 @@
+"""Low-rank factors, and the tall-skinny algebra that makes them.
+
+Tall matrices are divided by rows among the ranks of a communicator. Small factorisations are done
+on one rank and broadcast, so that all ranks take the same decisions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_tdbcur.lowrank.layout import total
+
+ROUND_OFF = 1e-14
+"""Directions smaller than this, relative to the data, are noise."""
+
+_CHUNK = 65536  # Entries of a block that is factorised in cache.
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The DOFs-by-samples matrix `basis @ coefficients`.
+
+    Attributes:
+        basis: The paper's U, (owned DOFs, r), the most important mode first.
+        coefficients: The paper's Sigma Y^T, (r, s), whole on every rank.
+    """
+
+    basis: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        """The number of modes."""
+        return self.basis.shape[1]
+
+    def columns(self, samples: np.ndarray) -> np.ndarray:
+        """Return some samples in full, (owned DOFs, k)."""
+        return self.basis @ self.coefficients[:, samples]
+
+    def leading(self, rank: int) -> Factors:
+        """Return a copy of the first modes."""
+        return Factors(self.basis[:, :rank].copy(), self.coefficients[:rank].copy())
+
+
+def _local_triangle(matrix: np.ndarray) -> np.ndarray:
+    rows, width = matrix.shape
+    if matrix.size == 0:
+        return np.zeros((0, width))
+    height = max(8 * width, _CHUNK // width)
+    if rows > 2 * height:
+        parts = [_local_triangle(matrix[i : i + height]) for i in range(0, rows, height)]
+        return _local_triangle(np.vstack(parts))
+    packed, _, _ = scipy.linalg.lapack.dgeqrt(min(16, rows, width), matrix)
+    return np.triu(packed[:width])
+
+
+def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the singular values and right singular vectors (as columns), by tall-skinny QR."""
+    parts = comm.gather(_local_triangle(matrix))
+    result = None
+    if parts is not None:
+        triangle = np.vstack(parts)
+        if triangle.size == 0:
+            result = np.zeros(0), np.zeros((matrix.shape[1], 0))
+        else:
+            _, values, vectors = scipy.linalg.svd(
+                triangle, full_matrices=False, check_finite=False, lapack_driver="gesvd"
+            )
+            result = values, np.ascontiguousarray(vectors.T)
+    return comm.bcast(result)
+
+
+def project(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return `basis.T @ matrix`."""
+    return total(comm, basis.T @ matrix)
+
+
+def extend(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, threshold: float) -> np.ndarray:
+    """Append to an orthonormal basis the directions of `matrix` that it lacks.
+
+    Directions with a singular value up to `threshold`, or lost in round-off, are left out. The
+    new vectors are combinations of the given ones, so a row of zeros stays exactly zero.
+    """
+    size = np.sqrt(total(comm, np.einsum("ij,ij->j", matrix, matrix)).sum())
+    rest = matrix
+    for _ in range(2 if basis.shape[1] else 0):
+        rest = rest - basis @ project(comm, basis, rest)
+    values, vectors = right_singular(comm, rest)
+    keep = values > max(threshold, 0.2 * ROUND_OFF * size)
+    if not keep.any():
+        return basis
+    new = rest @ (vectors[:, keep] / values[keep])
+    # The division magnified round-off; one more sweep restores orthonormality.
+    new -= basis @ project(comm, basis, new)
+    lengths, rotation = comm.bcast(np.linalg.eigh(project(comm, new, new)))
+    sound = lengths > 0.25
+    return np.hstack([basis, new @ (rotation[:, sound] / np.sqrt(lengths[sound]))])
+
+
+def orthonormalise(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the columns, however their lengths differ."""
+    gram = project(comm, matrix, matrix)
+    lengths = np.sqrt(np.diag(gram))
+    scale = 1 / np.where(lengths > 0, lengths, 1)
+    values, vectors = comm.bcast(np.linalg.eigh(gram * np.outer(scale, scale)))
+    if len(values) and values[0] > 0.1:  # Nearly orthogonal: the Gram matrix loses nothing.
+        return matrix @ (scale[:, None] * vectors / np.sqrt(values))
+    return extend(comm, matrix[:, :0], matrix * scale, 0.0)
+
+
+def numerical_rank(values: np.ndarray) -> int:
+    """Return the number of singular values above round-off."""
+    return int(np.count_nonzero(values > 0.1 * ROUND_OFF * values.max(initial=0)))

@@ -1,0 +1,96 @@
+"""How DOFs, samples and columns are divided among MPI ranks."""
+
+from __future__ import annotations
+
+import pickle
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def stack(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
+    """Concatenate every rank's array along the first axis, on every rank."""
+    if comm.size == 1:
+        return part
+    rows = np.array(comm.allgather(len(part)))
+    result = np.empty((rows.sum(), *part.shape[1:]), dtype=part.dtype)
+    counts = rows * int(np.prod(part.shape[1:]))
+    comm.Allgatherv(np.ascontiguousarray(part), [result, counts.tolist()])
+    return result
+
+
+def portion(comm: MPI.Comm, count: int) -> slice:
+    """Return this rank's even share of `count` items."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an error that the block raises on any.
+
+    A rank that fails must not leave the others waiting inside the block, so the block does no
+    communication of its own after a point that can fail.
+    """
+    if comm.size == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for other in comm.allgather(None):
+        if other is not None:
+            raise other
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"Another rank raised {error!r}.")
+
+
+class Layout:
+    """Ranks as a grid: groups that each hold a copy of the mesh, partitioned alike.
+
+    Spatial arrays hold the DOFs that a rank owns in its copy of the mesh. Dense algebra on them
+    is divided once more, among the groups, so that every rank of `comm` has rows of its own.
+
+    Attributes:
+        comm: All the ranks.
+        within: The ranks that share one copy of the mesh.
+        across: The ranks that own the same DOFs, one from each group.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, within: MPI.Intracomm) -> None:
+        self.comm, self.within = comm, within
+        self.across: MPI.Comm
+        if within.size == comm.size:
+            self.across = MPI.COMM_SELF
+        elif within.size == 1:
+            self.across = comm
+        else:
+            self.across = comm.Split(within.rank, within.bcast(comm.rank))
+            weakref.finalize(self, self.across.Free).atexit = False
+
+    def rows(self, count: int) -> slice:
+        """Return the share of a rank's `count` owned DOFs on which it does dense algebra."""
+        return portion(self.across, count)
+
+    def join(self, part: np.ndarray) -> np.ndarray:
+        """Rebuild an array over the owned DOFs from the shares that `rows` made."""
+        return stack(self.across, part)

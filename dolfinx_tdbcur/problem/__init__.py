@@ -1,0 +1,1 @@
+"""What the user states: the form, the boundary and initial data, and the samples."""

@@ -1,0 +1,127 @@
+"""Refuses forms that the package cannot solve rightly, with the way to rewrite them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms import extract_arguments
+
+from dolfinx_tdbcur.fem.kernels import INTEGRAL_KINDS
+from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
+
+_BLOCKED = (
+    "Blocked forms are not supported. Put the fields into one space with "
+    "basix.ufl.mixed_element, use ufl.split(u), and add the forms."
+)
+
+
+def check_unknown(u: Any) -> None:
+    """Check that the unknown is one real function on a whole space."""
+    if isinstance(u, (list, tuple)):
+        raise TypeError(_BLOCKED)
+    if not isinstance(u, fem.Function):
+        raise TypeError(
+            f"The unknown must be a fem.Function, not {type(u).__name__}. Write F with a "
+            "fem.Function in place of a trial function, even if the PDE is linear."
+        )
+    V = u.function_space
+    if len(V.component()):
+        raise ValueError("The unknown is a view, u.sub(i). Pass the whole function.")
+    if u.dtype != np.float64 or V.mesh.geometry.x.dtype != np.float64:
+        raise TypeError("The unknown and its mesh must be real float64. Remove their dtype=.")
+
+
+def check_form(form: Any, u: fem.Function, arity: int) -> None:
+    """Check the residual (arity 1) or the Jacobian (arity 2)."""
+    name, V = ("F", "J")[arity - 1], u.function_space
+    if isinstance(form, (list, tuple)):
+        raise TypeError(_BLOCKED)
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a UFL form, not {type(form).__name__}. Pass the integrand times a "
+            "measure, without fem.form(...) or `== 0`."
+        )
+    inside = [a for marker in markers_in(form) for a in extract_arguments(marker.operand)]
+    arguments = {*extract_arguments(form), *inside}
+    if any(argument.part() is not None for argument in arguments):
+        raise TypeError(_BLOCKED)
+    if sorted({argument.number() for argument in arguments}) != list(range(arity)):
+        needs = ("a test function and no trial function", "a test and a trial function")[arity - 1]
+        raise ValueError(
+            f"{name} has the wrong arity: it must hold {needs}. In F, write the unknown as a "
+            "fem.Function, and multiply every term by the test function."
+        )
+    if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
+        raise ValueError(f"The test and trial functions of {name} must be on u.function_space.")
+    check_terminals(form, V.mesh, name)
+    kinds = {integral.integral_type() for integral in form.integrals()}
+    if others := kinds - set(INTEGRAL_KINDS):
+        raise ValueError(
+            f"{name} has integrals of the type {sorted(others)}. Only dx, ds and dS are supported: "
+            "spread a point or line source over the cells around it."
+        )
+    if kinds != {"cell"} and V.mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError(
+            "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
+        )
+    _check_measures(form, name)
+    if "interior_facet" in kinds:
+        _require_ghost_cells(V.mesh)
+
+
+def _check_measures(form: ufl.Form, name: str) -> None:
+    for kind in INTEGRAL_KINDS:
+        integrals = form.integrals_by_type(kind)
+        tags = {id(i.subdomain_data()) for i in integrals if i.subdomain_data() is not None}
+        tagged = any(i.subdomain_id() not in ("everywhere", "otherwise") for i in integrals)
+        if len(tags) > 1 or (tagged and not tags):
+            raise ValueError(
+                f"The {kind} integrals of {name} on subdomains must share one set of tags. Make "
+                "one ufl.Measure(..., subdomain_data=tags), and use it for all of them."
+            )
+
+
+def check_terminals(item: Any, msh: mesh.Mesh, name: str) -> None:
+    """Check that a form or an expression reads DOLFINx objects on one mesh."""
+    terminals = terminals_in(item)
+    if not all(isinstance(terminal, (fem.Function, fem.Constant)) for terminal in terminals):
+        raise TypeError(f"{name} holds a symbol with no value. Use fem.Function and fem.Constant.")
+    domains = list(ufl.domain.extract_domains(item)) if not isinstance(item, ufl.Form) else []
+    if isinstance(item, ufl.Form):
+        for integral in item.integrals():
+            domains += [integral.ufl_domain(), *ufl.domain.extract_domains(integral.integrand())]
+    domains += [
+        f.function_space.mesh.ufl_domain() for f in terminals if isinstance(f, fem.Function)
+    ]
+    if any(domain != msh.ufl_domain() for domain in domains):
+        raise ValueError(
+            f"{name} involves more than one mesh, which is not supported. Interpolate the other "
+            "mesh's data onto the unknown's mesh, and use tagged subdomains in place of submeshes."
+        )
+    for terminal in terminals:
+        if terminal.dtype != np.float64:
+            raise TypeError(f"{name} holds {terminal.dtype} data. Make them real float64.")
+        if isinstance(terminal, fem.Function) and len(terminal.function_space.component()):
+            raise ValueError(
+                f"{name} holds a view such as u.sub(i) or u.split(), which UFL takes for an "
+                "unrelated function. Use ufl.split(u) or u[i]; collapse() a view of other data."
+            )
+
+
+def _require_ghost_cells(msh: mesh.Mesh) -> None:
+    if msh.comm.size == 1:
+        return
+    topology, dim = msh.topology, msh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    sides = np.diff(topology.connectivity(dim - 1, dim).offsets)
+    if msh.comm.allreduce(bool((sides[topology.interprocess_facets()] < 2).any()), MPI.LOR):
+        raise ValueError(
+            "The form has dS terms, but the mesh has no ghost cells, so facets between ranks "
+            "would be lost. Create it with ghost_mode=mesh.GhostMode.shared_facet."
+        )

@@ -1,0 +1,74 @@
+"""Dirichlet data given as a UFL expression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.boundary import ExpressionCondition
+from dolfinx_tdbcur.fem.space import cell_dofs, unroll
+
+
+def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Any:
+    """Return a number, an array or a UFL expression as a UFL expression of the given shape."""
+    try:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        value = ufl.as_tensor(value) if isinstance(value, (list, tuple)) else ufl.as_ufl(value)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise TypeError(
+            f"{what} must be a number or a UFL expression, not {type(value).__name__}. Build it "
+            "from ufl.SpatialCoordinate, the time constant and the random constants."
+        ) from error
+    if not isinstance(value, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(value):
+        raise ValueError(f"{what} must be an expression with no measure, test or trial function.")
+    if value.ufl_shape != tuple(shape):
+        raise ValueError(
+            f"{what} has the shape {value.ufl_shape}, but its space has {tuple(shape)}. Give one "
+            "value for each component, with ufl.as_vector."
+        )
+    return value
+
+
+class DirichletBC:
+    """A Dirichlet condition whose value may depend on position, time and the random inputs.
+
+    Args:
+        value: A UFL expression of `x`, the time constant and the random inputs.
+        dofs: The DOFs, as `fem.locate_dofs_topological` or `fem.locate_dofs_geometrical` give
+            them for `V`, or for the pair of `V` and its collapsed space.
+        V: The unknown's space (the default), or a subspace of it.
+    """
+
+    def __init__(self, value: Any, dofs: Any, V: fem.FunctionSpace | None = None) -> None:
+        self.value, self.dofs, self.V = value, dofs, V
+
+
+def resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondition:
+    """Check a condition against the unknown's space, and number its DOFs as that space does."""
+    V = whole if condition.V is None else condition.V
+    require_subspace(V._cpp_object, whole)
+    value = as_expression(condition.value, V.value_shape, "The value of a DirichletBC")
+    dofs = np.asarray(condition.dofs)
+    if (dofs.size and dofs.dtype.kind not in "iu") or dofs.ndim not in (1, 2):
+        raise TypeError("The dofs of a DirichletBC must be integers, from fem.locate_dofs_*.")
+    dofs = dofs.astype(np.int32)
+    dofs = dofs[0] if dofs.ndim == 2 else unroll(dofs, V.dofmap.bs)
+    if not np.isin(dofs, cell_dofs(V)).all():
+        raise ValueError(
+            "Some dofs of a DirichletBC do not belong to its space. Locate them with the same "
+            "space or subspace that you pass as V."
+        )
+    return ExpressionCondition(value, dofs, V)
+
+
+def require_subspace(space: Any, whole: fem.FunctionSpace) -> None:
+    """Refuse a condition on a C++ space that is not part of the unknown's."""
+    if not whole._cpp_object.contains(space):
+        raise ValueError(
+            "A Dirichlet condition is on another space than the unknown's, such as a collapsed "
+            "one. Use u.function_space or one of its subspaces, V.sub(i)."
+        )

@@ -1,0 +1,178 @@
+"""The kinds of initial data, each able to give samples in full or all samples at a few DOFs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding
+from dolfinx_tdbcur.fem.interpolation import Interpolant
+from dolfinx_tdbcur.fem.patch import PatchInputs
+from dolfinx_tdbcur.fem.space import Space, owned_size, same_space
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.selection import locate
+from dolfinx_tdbcur.problem import checks, derivative
+from dolfinx_tdbcur.problem.dirichlet import as_expression
+from dolfinx_tdbcur.problem.random_field import RandomField, require_space
+from dolfinx_tdbcur.results.state import State
+
+Entries = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class InitialMatrix:
+    """The initial DOFs-by-samples matrix.
+
+    Attributes:
+        columns: From samples to their values at the owned DOFs.
+        rows: From global DOFs to the function that gives samples' values there. None if every
+            entry is at hand anyway.
+        factors: Exact factors, if they are known.
+    """
+
+    columns: Entries
+    rows: Callable[[np.ndarray], Entries] | None = None
+    factors: Factors | None = None
+
+    @classmethod
+    def of_factors(cls, factors: Factors) -> InitialMatrix:
+        """Return the product of factors."""
+        return cls(factors.columns, factors=factors)
+
+
+@dataclass(frozen=True)
+class InitialData:
+    """Checked initial data.
+
+    Attributes:
+        build: Evaluates them, given the space, the inputs and the data at the first time.
+        count: Their number of samples, if they fix it.
+        expressions: The UFL that they read.
+        coordinates: Random coordinates of their own, (s, k).
+    """
+
+    build: Callable[[Space, Inputs, Data], InitialMatrix]
+    count: int | None = None
+    expressions: tuple[Any, ...] = ()
+    coordinates: np.ndarray | None = None
+
+    def complete(self, table: np.ndarray | None) -> np.ndarray:
+        """Return the table of all random parameters, given that of `samples`."""
+        if table is None:
+            if self.count is None:
+                raise ValueError(
+                    "Nothing is random: samples is empty, and initial holds one sample. Pass "
+                    "samples={constant: array}."
+                )
+            table = np.zeros((self.count, 0))
+        if self.count not in (None, len(table)):
+            raise ValueError(
+                f"initial holds {self.count} samples, but samples has {len(table)}. Give both "
+                "the same number."
+            )
+        return table if self.coordinates is None else np.hstack([table, self.coordinates])
+
+
+def initial_data(initial: Any, u: fem.Function, random: dict[Any, Any]) -> InitialData:
+    """Check the user's `initial`."""
+    V = u.function_space
+    if isinstance(initial, State):
+        if not same_space(initial._V, V):
+            raise ValueError("The initial state belongs to another function space than u's.")
+        return _known(initial._factors)
+    if isinstance(initial, RandomField):
+        require_space(initial, V, "initial")
+        basis = np.column_stack([initial._mean, initial._modes])[: owned_size(V)]
+        coefficients = np.vstack([np.ones(len(initial._coordinates)), initial._coordinates.T])
+        return _known(Factors(basis, coefficients), initial._coordinates)
+    if isinstance(initial, np.ndarray) and initial.shape != tuple(V.value_shape):
+        return _from_array(initial, V)
+    if isinstance(initial, fem.Function) and initial not in random:
+        if same_space(initial.function_space, V):
+            return _deterministic(lambda: initial)
+    elif callable(initial) and not isinstance(initial, (ufl.core.expr.Expr, ufl.Form)):
+        return _deterministic(lambda: _interpolate(initial, V, list(random)))
+    if isinstance(initial, (int, float)):
+        initial = np.full(V.value_shape, float(initial))
+    expression = as_expression(initial, V.value_shape, "initial")
+    checks.check_terminals(expression, V.mesh, "initial")
+    if u in set(derivative.terminals_in(expression)) or derivative.markers_in(expression):
+        raise ValueError("initial cannot be an expression of the unknown. Use a copy, u.copy().")
+    return InitialData(lambda *at: _from_expression(expression, *at), expressions=(expression,))
+
+
+def _known(factors: Factors, coordinates: np.ndarray | None = None) -> InitialData:
+    matrix = InitialMatrix.of_factors(factors)
+    return InitialData(lambda *_: matrix, factors.coefficients.shape[1], (), coordinates)
+
+
+def _repeated(column: np.ndarray, inputs: Inputs) -> InitialMatrix:
+    return InitialMatrix.of_factors(Factors(column, np.ones((1, len(inputs.parameters)))))
+
+
+def _deterministic(function: Callable[[], fem.Function]) -> InitialData:
+    def build(space: Space, inputs: Inputs, _: Data) -> InitialMatrix:
+        column = function().x.array[: space.owned, None].copy()
+        if not np.isfinite(column).all():
+            raise ValueError(
+                "The initial data are not finite. Note that a callable is evaluated once for all "
+                "samples, and may not read a random input: write such data as a UFL expression."
+            )
+        return _repeated(column, inputs)
+
+    return InitialData(build)
+
+
+def _interpolate(source: Any, V: fem.FunctionSpace, random: list[Any]) -> fem.Function:
+    if V.ufl_element().is_mixed:
+        raise TypeError(
+            "DOLFINx cannot interpolate a callable into a mixed space. Pass initial as "
+            "ufl.as_vector([...]), or as a function whose parts you have interpolated."
+        )
+    function = fem.Function(V)
+    with holding(dict.fromkeys(random, np.nan)):
+        function.interpolate(source)
+    return function
+
+
+def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:
+    owned = owned_size(V)
+    local = owned + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+    if array.ndim != 2 or len(array) not in (owned, local) or array.shape[1] == 0:
+        fits = array.ndim == 2 and array.shape[1] in (owned, local)
+        hint = (
+            "Its transpose would fit: pass array.T." if fits else "For one state, use a Function."
+        )
+        raise ValueError(
+            f"initial has the shape {array.shape}, but must have ({owned}, s): a row for each DOF "
+            f"that this rank owns, and a column for each sample. {hint}"
+        )
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"initial holds {array.dtype} values, but must hold real numbers.")
+    bad = np.flatnonzero(~np.isfinite(array.sum(axis=0)))
+    if len(bad):
+        raise ValueError(f"initial holds NaN or infinity in column {bad[0]}. Mend that sample.")
+    matrix = InitialMatrix(lambda samples: array[:owned, samples].astype(float))
+    return InitialData(lambda *_: matrix, array.shape[1])
+
+
+def _from_expression(expression: Any, space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
+    interpolant = Interpolant(ufl.replace(expression, inputs.copies), space.V)
+    every = np.arange(space.owned)
+    whole = PatchInputs(interpolant.patch(MPI.COMM_SELF, every, every, len(every)), inputs, data)
+    if set(derivative.terminals_in(expression)).isdisjoint(inputs.users_random):
+        return _repeated(whole.evaluate(np.array([0])).copy(), inputs)
+
+    def rows(points: np.ndarray) -> Entries:
+        mine, dofs = locate(space.labels[: space.owned], points)
+        patch = interpolant.patch(space.comm, dofs, np.flatnonzero(mine), len(points))
+        return PatchInputs(patch, inputs, data).evaluate
+
+    return InitialMatrix(whole.evaluate, rows)

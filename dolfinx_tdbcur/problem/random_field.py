@@ -1,0 +1,93 @@
+"""Random fields that are linear in their random coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.space import same_space
+
+
+def sample_table(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+    """Check an array (s, *shape) of samples, and return a copy of it as (s, size)."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        table = np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The samples of {what} must be real numbers: {error}.") from None
+    size = int(np.prod(shape))
+    lone = size == 1 and table.ndim in (1, 2) and table.size == len(table)
+    if table.ndim == 0 or (table.shape[1:] != shape and not lone):
+        expected = ", ".join(["s", *map(str, shape)]) + ("" if shape else ",")
+        fits = table.ndim > 1 and (table.T.shape[1:] == shape or (size == 1 == len(table)))
+        hint = " Its transpose would fit: pass array.T." if fits else ""
+        raise ValueError(
+            f"The samples of {what} have the shape {table.shape}, but must have ({expected}), "
+            f"with one sample a row.{hint}"
+        )
+    if len(table) == 0:
+        raise ValueError(f"There are no samples of {what}. Give at least one row.")
+    table = table.reshape(len(table), size)
+    bad = np.flatnonzero(~np.isfinite(table).all(axis=1))
+    if len(bad):
+        others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
+        raise ValueError(
+            f"The samples of {what} hold NaN or infinity in row {bad[0]}{others}, counted from 0. "
+            "Mend or remove such rows."
+        )
+    return table
+
+
+class RandomField:
+    """The field `mean + sum_k coordinates[i, k] * modes[k]` for each sample i.
+
+    It serves as the value of a random `fem.Function` in `samples`, and as `initial`.
+
+    Args:
+        modes: Functions on one space.
+        coordinates: (s, len(modes)), one sample a row.
+        mean: A number, a function, or a callable as for `interpolate`.
+    """
+
+    def __init__(
+        self,
+        modes: Sequence[fem.Function],
+        coordinates: Any,
+        mean: float | fem.Function | Callable[[np.ndarray], np.ndarray] = 0.0,
+    ) -> None:
+        modes = list(modes)
+        if not modes or not all(isinstance(mode, fem.Function) for mode in modes):
+            raise TypeError("The modes of a RandomField must be a list of fem.Function.")
+        self._V = V = modes[0].function_space
+        if not all(same_space(mode.function_space, V) for mode in modes):
+            raise ValueError("The modes of a RandomField must share one function space.")
+        self._coordinates = sample_table(coordinates, (len(modes),), "a RandomField")
+        scratch = fem.Function(V)
+        if isinstance(mean, fem.Function) and same_space(mean.function_space, V):
+            scratch.x.array[:] = mean.x.array
+        elif callable(mean):
+            scratch.interpolate(mean)
+        elif V.ufl_element().is_mixed:
+            scratch.x.array[:] = mean
+        elif mean != 0:
+            size = int(np.prod(V.value_shape))
+            scratch.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
+        arrays = []
+        for values in (scratch.x.array.copy(), *(mode.x.array for mode in modes)):
+            scratch.x.array[:] = values
+            scratch.x.scatter_forward()
+            arrays.append(scratch.x.array.copy())
+        self._mean, self._modes = arrays[0], np.column_stack(arrays[1:])
+
+
+def require_space(field: RandomField, V: fem.FunctionSpace, what: str) -> None:
+    """Refuse a random field on another space than `V`."""
+    if not same_space(field._V, V):
+        raise ValueError(
+            f"The random field given for {what} has its modes on another function space. Build "
+            "the modes on the same space."
+        )

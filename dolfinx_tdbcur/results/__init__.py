@@ -1,0 +1,1 @@
+"""States, their statistics, and the solution that holds them."""

@@ -1,0 +1,1 @@
+"""Schemes, the low-rank step, its error control, and the time loop."""

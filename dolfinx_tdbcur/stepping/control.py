@@ -1,0 +1,140 @@
+"""Rank control: by a tolerance, by a fixed rank, or by the paper's band."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tdbcur.lowrank.factors import numerical_rank
+from dolfinx_tdbcur.stepping.norm import Spectrum
+
+TIGHTEST = 1e-13
+"""The tightest relative tolerance that is asked of any solver."""
+
+
+@dataclass(frozen=True)
+class RankBand:
+    """The rank rule of Naderi, Akhavan and Babaee. It does not control the error, as `tol` does.
+
+    After each step the rank rises by one if the last singular value, relative to the norm of all,
+    is above `upper`, and falls by one if it is below `lower`.
+    """
+
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        numeric = all(isinstance(bound, numbers.Real) for bound in (self.lower, self.upper))
+        if not (numeric and 0 < self.lower < self.upper < 1):
+            raise ValueError(f"{self} needs 0 < lower < upper < 1, as in RankBand(1e-7, 1e-6).")
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What the next step aims at. Errors are relative, for each field.
+
+    Attributes:
+        columns: The number of samples to solve in full at first.
+        solver: The error of Newton's method, and the least direction that enters the basis.
+        audit: The error that the rows may leave, or None for no audit.
+    """
+
+    columns: int
+    solver: float
+    audit: float | None = None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """How to truncate a state, and what to aim at next.
+
+    Attributes:
+        kept: The modes that are carried to the next step.
+        shown: The leading ones among them that make up the user's state.
+        capped: The state needs more modes than the limit allows.
+    """
+
+    kept: int
+    shown: int
+    targets: Targets
+    capped: bool = False
+
+
+class FixedRank:
+    """Keeps `rank` modes, or as many as the data have."""
+
+    def __init__(self, rank: int) -> None:
+        self.limit = rank
+
+    def initial_error(self) -> float:
+        """Return the accuracy to which the initial data are sought."""
+        return TIGHTEST
+
+    def _decision(self, spectrum: Spectrum, rank: int, columns: int) -> Decision:
+        kept = min(rank, numerical_rank(spectrum.values))
+        last = spectrum.values[rank - 1] / np.linalg.norm(spectrum.values) if kept == rank else 0.0
+        return Decision(kept, kept, Targets(columns, float(np.clip(1e-3 * last, TIGHTEST, 1e-7))))
+
+    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
+        """Truncate a state, given the step's targets (None at first) and its need of columns."""
+        return self._decision(spectrum, self.limit, self.limit)
+
+
+class Band(FixedRank):
+    """Moves the rank by one in a step, to keep the last singular value within a band."""
+
+    def __init__(self, band: RankBand, limit: int) -> None:
+        super().__init__(limit)
+        self._band = band
+
+    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
+        """See `FixedRank.decide`."""
+        values = np.append(spectrum.values, 0.0)
+        proxies = values / np.maximum(np.sqrt(np.cumsum(values**2)), np.finfo(float).tiny)
+        if before is None:
+            rank = min(int(np.argmax(proxies <= self._band.upper)) + 1, self.limit)
+            return self._decision(spectrum, rank, rank)
+        proxy = proxies[min(before.columns, len(values)) - 1]
+        change = int(proxy > self._band.upper) - int(proxy < self._band.lower)
+        return self._decision(
+            spectrum, before.columns, int(np.clip(before.columns + change, 1, self.limit))
+        )
+
+
+class Tolerance:
+    """Shares a tolerance among the steps of a run.
+
+    A mode that grows slowly from nothing loses a little in every truncation, and those losses add
+    up in step. So each step may lose only `tol / steps`, and carries guard modes to achieve that.
+    The state that users see drops the guard modes; that error is made once, and known exactly.
+    """
+
+    TRUNCATION, AUDIT, SOLVER, SHOWN, OF_SPREAD = 0.2, 0.5, 0.005, 0.2, 0.03
+
+    def __init__(self, tol: float, steps: int, limit: int) -> None:
+        self.tol, self.limit = tol, limit
+        self._share = tol / max(steps, 4)
+
+    def initial_error(self) -> float:
+        """See `FixedRank.initial_error`."""
+        return max(0.1 * self.TRUNCATION * self._share, TIGHTEST)
+
+    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
+        """See `FixedRank.decide`."""
+        loss = self.initial_error() if before is None else self.TRUNCATION * self._share
+        kept = min(spectrum.rank_for(max(loss, TIGHTEST)), self.limit)
+        needed = spectrum.rank_for(self.SHOWN * self.tol)
+        # Guard modes that keep the variance right cost nothing to show.
+        for_spread = spectrum.rank_for(self.OF_SPREAD * spectrum.spreads / spectrum.sizes)
+        shown = min(max(needed, for_spread), kept)
+        capped = needed > self.limit
+        columns = min(max(shown, demand, 1), math.ceil(1.5 * self.limit))
+        solver = float(np.clip(self.SOLVER * self._share, TIGHTEST, 1e-7))
+        audit = None if capped else max(self.AUDIT * self._share, 30 * TIGHTEST)
+        return Decision(kept, shown, Targets(columns, solver, audit), capped)
+
+
+Control = FixedRank | Tolerance

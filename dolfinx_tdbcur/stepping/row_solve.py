@@ -1,0 +1,173 @@
+"""Gauss-Newton on the coefficients of many samples, from the equations at a few DOFs.
+
+Coefficients are in an orthonormal basis of a norm in which the state has size one, so the length
+of an update is a relative error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+_FROZEN_ITERATIONS, _NEWTON_ITERATIONS = 12, 25
+_SLOW = 0.15  # A frozen Jacobian that contracts less than this is not worth another iteration.
+
+
+class Rows(Protocol):
+    """The equations at the chosen DOFs; `ChosenRows` describes the arguments."""
+
+    block: int
+
+    def residual(self, stage: int, samples: np.ndarray, past: np.ndarray) -> Map:
+        """Return the function from coefficients to residual rows."""
+
+    def linearise(
+        self, stage: int, samples: np.ndarray, past: np.ndarray, at: np.ndarray, change: np.ndarray
+    ) -> Map:
+        """Return each sample's least-squares solver."""
+
+
+def _lengths(array: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->j", array, array))
+
+
+@dataclass
+class RowSolver:
+    """Solves the stages of a step at the rows, block by block.
+
+    Three Jacobians are tried in turn: one reference for all samples, which needs only residuals and
+    a matrix product; each sample's own, kept for all the stages; and a new one in each iteration.
+
+    Attributes:
+        rows: The equations.
+        reference: The reduced Jacobian of one sample, (p, m).
+        tol: The length of error to reach.
+        linear: One iteration with a sample's own Jacobian solves a stage.
+        exact_at: The stages at which the reference is every sample's Jacobian.
+        lag: Allow the first two kinds of Jacobian.
+        evaluations: Newton iterations so far, summed over samples and stages.
+        trace: The residual by iteration, in the first stage that was solved.
+    """
+
+    rows: Rows
+    reference: np.ndarray
+    tol: float
+    linear: bool = False
+    exact_at: frozenset[int] = frozenset()
+    lag: bool = True
+    evaluations: int = 0
+    trace: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        left, values, right = np.linalg.svd(self.reference, full_matrices=False)
+        values = np.maximum(values, 1e-13 * values.max(initial=0) or 1.0)
+        self._change = right.T / values
+        self._inverse = self._change @ left.T
+        # The rows of the weighted state, each at most one, are known to round-off only.
+        self._noise = 1e-15 / values.min(initial=1.0)
+        self._sharing, self._tracing = self.lag, True
+        self._own: Map | None = None
+
+    def solve(
+        self, stage: int, samples: np.ndarray, past: np.ndarray, guess: np.ndarray, safe: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve a stage for a block of samples, whose earlier stages were solved just before.
+
+        Returns:
+            The coefficients (m, samples), and the norm of the residual that is left at the rows,
+            which is NaN where the solve failed.
+        """
+        if stage == 0:
+            self._own = None
+        state, leftover = guess.copy(), np.full(len(samples), np.nan)
+        with np.errstate(all="ignore"):
+            if self.lag:
+                self._frozen(stage, samples, past, state, leftover)
+            for start in (guess if self.lag else safe, safe)[: 1 + self.lag]:
+                (todo,) = np.nonzero(np.isnan(leftover))
+                if len(todo):
+                    state[:, todo], leftover[todo] = self._newton(
+                        stage, samples[todo], past[:, todo], start[:, todo]
+                    )
+        self._tracing = False
+        return state, leftover
+
+    def _note(self, leftover: np.ndarray) -> None:
+        self.evaluations += len(leftover)
+        if self._tracing:
+            self.trace.append(float(np.sqrt(np.mean(leftover**2) / len(self.reference))))
+
+    def _settled(self, step: np.ndarray, before: np.ndarray) -> np.ndarray:
+        rate = step / before
+        return (step <= self.tol) | (step * rate <= self.tol * (1 - rate))
+
+    def _frozen(
+        self,
+        stage: int,
+        samples: np.ndarray,
+        past: np.ndarray,
+        state: np.ndarray,
+        leftover: np.ndarray,
+    ) -> None:
+        """Iterate on the whole block, in place, while that pays."""
+        residual = self.rows.residual(stage, samples, past)
+        exact = stage in self.exact_at
+        shared = exact or (self._sharing and not self.linear)
+        fresh = False
+        before = None
+        open_ = np.ones(len(samples), dtype=bool)
+        for _ in range(_FROZEN_ITERATIONS):
+            if not shared and (self._own is None or self.linear):
+                self._own = self.rows.linearise(stage, samples, past, state, self._change)
+                fresh, before = True, None
+            values = residual(state)
+            update = self._inverse @ values if shared else self._own(values)  # type: ignore[misc]
+            step, left = _lengths(update), _lengths(values)
+            self._note(left[open_])
+            if before is None:
+                done = (
+                    np.isfinite(step) if self.linear else step <= (1 if fresh else 0.01) * self.tol
+                )
+                good = np.isfinite(step)
+            else:
+                done, good = self._settled(step, before), step < before
+            state -= np.where(open_ & (good | done), update, 0.0)
+            if self.linear and exact:
+                left = _lengths(values - self.reference @ update)
+            leftover[open_ & done] = left[open_ & done]
+            open_ &= ~done
+            if 8 * open_.sum() <= len(samples) * (before is not None) or self.linear:
+                return
+            if before is not None and np.mean(~(step <= _SLOW * before)[open_]) > 0.25:
+                if fresh:
+                    return
+                self._sharing = shared = False
+                self._own = None
+            before = step
+
+    def _newton(
+        self, stage: int, samples: np.ndarray, past: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Iterate with new Jacobians on the samples that are still open."""
+        state, leftover = start.copy(), np.full(len(samples), np.nan)
+        todo, before = np.arange(len(samples)), np.full(len(samples), np.nan)
+        for _ in range(_NEWTON_ITERATIONS):
+            at = (stage, samples[todo], past[:, todo])
+            values = self.rows.residual(*at)(state[:, todo])
+            update = self.rows.linearise(*at, state[:, todo], self._change)(values)
+            step, left = _lengths(update), _lengths(values)
+            self._note(left)
+            state[:, todo] -= update
+            stagnant = (step > 0.5 * before) & (step < min(self._noise, 1e-8))
+            done = self._settled(step, before) | stagnant
+            leftover[todo[done]] = left[done]
+            going = np.isfinite(step) & ~done
+            todo, before = todo[going], step[going]
+            if not len(todo):
+                break
+        return state, leftover

@@ -1,0 +1,246 @@
+"""What all time loops share: checked arguments, the ranks, threads, and the progress bar."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import numbers
+import os
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import threadpoolctl
+import tqdm
+
+from dolfinx_tdbcur.errors import SampleError
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.lowrank.layout import Layout, together
+from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.solution import Solution, StepRecord
+from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.stepping.schemes import find_scheme
+from dolfinx_tdbcur.stepping.timeline import Timeline
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """Check an integer argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_callback(callback: Any) -> None:
+    """Check the argument `callback`."""
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function of the state, callback(state).")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread, unless the user chose a number.
+
+    The blocks are too small to gain from threads, and under MPI each rank has one core.
+    """
+    if any(
+        name in os.environ
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    ):
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """Return a fingerprint of arrays."""
+    result = hashlib.sha256()
+    for array in arrays:
+        result.update(repr(array.shape).encode())
+        result.update(np.ascontiguousarray(array).data if array.size else b"")
+    return result.hexdigest()
+
+
+def _layout(problem: RandomProblem, comm: Any) -> Layout:
+    """Arrange the ranks, and refuse them unless all state the same problem."""
+    V = problem._V
+    within = V.mesh.comm
+    comm = within if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm):
+        raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
+    outside = within.group.Difference(within.group, comm.group)
+    contained = outside.size == 0
+    outside.Free()
+    if not contained:
+        raise ValueError(
+            "comm must hold all the ranks of the mesh. Leave it out to use the mesh's."
+        )
+    if comm.size == 1:
+        return Layout(comm, within)
+    if len(set(comm.allgather(within.size))) > 1:
+        raise ValueError("The copies of the mesh must each have the same number of ranks.")
+    if len(set(comm.allgather(digest(problem._parameters, problem._weights)))) > 1:
+        raise ValueError(
+            "The samples differ between MPI ranks. Every rank must hold all of them: seed the "
+            "generator, as in np.random.default_rng(0), or broadcast them with comm.bcast."
+        )
+    layout = Layout(comm, within)
+    mine = digest(
+        V.mesh.geometry.x[compat.geometry_dofmap(V.mesh)], V.dofmap.list, problem._space.labels
+    )
+    if comm.allreduce(len(set(layout.across.allgather(mine))) > 1, MPI.LOR):
+        raise ValueError(
+            "The copies of the mesh differ in their cells, numbering or partition. Build each in "
+            "the same way, or use one mesh on all the ranks."
+        )
+    return layout
+
+
+class Run:
+    """A time loop. Subclasses take the steps.
+
+    Attributes:
+        steps: The number of steps in the span.
+        dt: The time step, shrunk to divide the span.
+    """
+
+    _saved: list[State]
+
+    def __init__(
+        self,
+        problem: RandomProblem,
+        t_span: Any,
+        dt: float,
+        scheme: Any,
+        save_every: int | None,
+        comm: Any,
+    ) -> None:
+        if not isinstance(problem, RandomProblem):
+            raise TypeError(f"The problem must be a RandomProblem, not {type(problem).__name__}.")
+        self._problem, self._timeline = problem, Timeline(t_span, dt, find_scheme(scheme))
+        self.steps, self.dt = self._timeline.steps, self._timeline.dt
+        self._save_every = None if save_every is None else whole_number(save_every, "save_every", 1)
+        self._records: list[StepRecord] = []
+        self._column_solves, self._points = 0, np.zeros(0, dtype=int)
+        self._state: State | None = None
+        self._layout = _layout(problem, comm)
+
+    def _open(self) -> Any:
+        """Compile the problem and build its solvers. Return the initial matrix."""
+        problem, scheme, start = self._problem, self._timeline.scheme, self._timeline.start
+        with together(self._layout.comm):
+            parts = problem._discretise(scheme.trapezoidal)
+            self._model = model = Model(
+                parts, self._layout, problem._petsc_options, problem._frozen
+            )
+        data = model.data_at(start)
+        with together(self._layout.comm):
+            matrix = problem._initial.build(parts.space, parts.inputs, data)
+        if not scheme.takes_constraints:
+            stage = model.stage_data(data, 1.0, data if scheme.trapezoidal else None)
+            if model.has_constraints(stage, matrix.columns(np.array([0]))[:, 0]):
+                raise ValueError(
+                    f"Part of this system has no time derivative, and the scheme {scheme.name} "
+                    "would let its constraint drift or oscillate. Use a stiffly accurate scheme, "
+                    "such as 'dirk2' or 'bdf2'."
+                )
+        return matrix
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._timeline.time(len(self._records))
+
+    @property
+    def done(self) -> bool:
+        """Whether the end of the span is reached."""
+        return len(self._records) == self.steps
+
+    @property
+    def state(self) -> State:
+        """The present state. Collective."""
+        if self._state is None:
+            with one_thread():
+                self._state = self._present()
+        return self._state
+
+    @property
+    def solution(self) -> Solution:
+        """The solution so far. Collective."""
+        states = [*self._saved, *([self.state] if self._saved[-1].t != self.t else [])]
+        space = self._model.space
+        dofs = space.local_dofs(self._points)[0]
+        return Solution(states, list(self._records), self._column_solves, dofs[dofs < space.owned])
+
+    def _saves(self, step: int) -> bool:
+        return step == self.steps or (self._save_every is not None and step % self._save_every == 0)
+
+    def _present(self) -> State:
+        raise NotImplementedError
+
+    def _step(self, *, seen: bool) -> None:
+        """Take a step, all or nothing. `seen` says whether the user gets its state."""
+        raise NotImplementedError
+
+    def _advance(self, *, seen: bool) -> None:
+        if self.done:
+            raise RuntimeError(
+                f"The run has reached its end, t = {self.t:.6g}. Loop with `while not "
+                "stepper.done`, or start a new run from its state."
+            )
+        try:
+            with one_thread():
+                self._step(seen=seen or self._saves(len(self._records) + 1))
+        except SampleError as error:
+            error.solution = self.solution
+            raise
+
+    def _keep_if_due(self) -> None:
+        if self._saves(len(self._records)):
+            self._saved.append(self.state)
+
+    def _finish(
+        self,
+        callback: Callable[[State], object] | None,
+        progress: bool | None,
+        after_step: Callable[[], None] = lambda: None,
+    ) -> Solution:
+        """Take the remaining steps. Whatever stops them carries the solution so far."""
+        terminal = sys.stderr is not None and sys.stderr.isatty()
+        shown = (terminal if progress is None else progress) and self._layout.comm.rank == 0
+        bar = tqdm.tqdm(
+            total=self.steps, initial=len(self._records), unit="step", disable=not shown,
+            mininterval=0.1 if terminal else 30.0,
+        )  # fmt: skip
+        try:
+            with bar:
+                while not self.done:
+                    self._advance(seen=callback is not None)
+                    last = self._records[-1]
+                    error = np.max(last.error_estimate)
+                    note = (
+                        f"t={last.t:.4g}, rank={last.rank}"
+                        + f", error={error:.1e}" * (error > 0).item()
+                    )
+                    bar.set_postfix_str(note, refresh=False)
+                    bar.update()
+                    if callback is not None:
+                        state = self.state
+                        with together(self._layout.comm):
+                            callback(state)
+                    after_step()
+            return self.solution
+        except (KeyboardInterrupt, Exception) as error:
+            # Under MPI, an interrupt may find the ranks at different points.
+            if self._layout.comm.size == 1 or self._state is not None:
+                error.solution = self.solution  # type: ignore[union-attr]
+            raise
+        finally:
+            self._model.close()

@@ -1,0 +1,94 @@
+"""Witnesses: random samples, advanced in full from the start, that measure the true error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.stepping.control import TIGHTEST, Decision
+from dolfinx_tdbcur.stepping.full_solves import Trajectories
+from dolfinx_tdbcur.stepping.norm import Spectrum
+
+_DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
+_OF_SPREAD = 0.1
+
+
+def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
+    """Return the witnesses. Their draw is apart from all others, so they never change a result."""
+    random = np.random.default_rng([seed, 2])
+    return random.choice(len(shares), min(count, len(shares)), replace=False, p=shares)
+
+
+def witness_tolerance(solver: float) -> float:
+    """Return the Newton tolerance of the witnesses, given that of the columns."""
+    return float(np.clip(0.01 * solver, TIGHTEST, 1e-9))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The relative error of each field of a state.
+
+    Attributes:
+        error: The estimate.
+        bound: What the error may be, given that the witnesses are few.
+        spread: The deviation of the samples from their mean, or 0 where there is none to speak of.
+    """
+
+    error: np.ndarray
+    bound: np.ndarray
+    spread: np.ndarray
+
+    def complaint(self, tol: float | None, t: float) -> tuple[str, str] | None:
+        """Return the kind and the text of the warning that is due, if any."""
+
+        def name(field: int) -> str:
+            return f" in field {field}" if len(self.error) > 1 else ""
+
+        if tol is not None and (self.bound > tol).any():
+            field = int(self.bound.argmax())
+            verb = "exceeds" if self.error[field] > tol else "may exceed"
+            return "tol", (
+                f"At t = {t:.6g} the estimated error{name(field)}, {self.error[field]:.1e}, {verb} "
+                f"tol = {tol:.1e}. The PDE amplifies the errors of earlier steps, or the rank is "
+                f"capped. Try tol={0.3 * tol * tol / self.bound[field]:.0e}, or a higher max_rank."
+            )
+        noisy = (self.spread > 0) & (self.error > _OF_SPREAD * self.spread)
+        if noisy.any():
+            field = int(noisy.argmax())
+            return "spread", (
+                f"At t = {t:.6g} the estimated error{name(field)}, {self.error[field]:.1e}, is not "
+                f"small against the spread between samples, {self.spread[field]:.1e} (both "
+                "relative to the field's norm), so the variance is unreliable. Try "
+                f"tol={0.01 * self.spread[field]:.0e}{' in place of rank' * (tol is None)}, or "
+                "solve for the deviation from a constant offset."
+            )
+        return None
+
+
+def estimate(
+    space: Space, witnesses: Trajectories, spectrum: Spectrum, decision: Decision, solver: float
+) -> Estimate:
+    """Add what the witnesses see of the carried state to the known error of the shown one."""
+    count = len(witnesses.samples)
+    if not count:
+        unknown = np.full(space.fields, np.nan)
+        return Estimate(unknown, unknown, np.zeros(space.fields))
+    exact = witnesses.states[0].T
+    kept = slice(decision.kept)
+    factors = spectrum.factors
+    carried = factors.basis[:, kept] @ factors.coefficients[kept, witnesses.samples]
+    parts = np.hstack([exact - carried, exact - exact.mean(axis=1, keepdims=True), exact])
+    squares = space.squared_l2(parts).reshape(space.fields, 3, count).mean(axis=2)
+    # The sizes hold only the diagonal of the mass matrix; the witnesses show what that omits.
+    diagonal = space.field_sums(space.mass * np.square(exact).mean(axis=1))
+    ratio = np.divide(squares[:, 2], diagonal, out=np.ones(space.fields), where=diagonal > 0)
+    seen, apart = np.sqrt(squares[:, :2].T / ratio) / spectrum.sizes
+    errors = spectrum.errors()
+    seen = np.maximum(seen, errors[:, decision.kept])
+    dropped = np.sqrt(np.maximum(errors[:, decision.shown] ** 2 - errors[:, decision.kept] ** 2, 0))
+    spread = spectrum.spreads / spectrum.sizes
+    real = (apart > 30 * witness_tolerance(solver)) | (spread > max(100 * solver, 1e-6))
+    spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
+    return Estimate(np.hypot(seen, dropped), np.hypot(_DOUBT * seen, dropped), real * spread)

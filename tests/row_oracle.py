@@ -1,0 +1,60 @@
+"""Compares the rows that the package assembles on a patch with DOLFINx's full assembly."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+import dolfinx_tdbcur as tdb
+from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows
+
+
+def full_assembly(case, sample, state, past, sigma):
+    """Return the residual and the dense Jacobian, with no Dirichlet rows, by plain DOLFINx."""
+    z = fem.Function(case.V)
+    case.u.x.array[:], z.x.array[:] = state, past
+    for constant, values in case.samples.items():
+        constant.value[...] = values[sample]
+    F = case.form(fem.Constant(case.V.mesh, sigma) * (case.u - z))
+    residual = fem.assemble_vector(fem.form(F))
+    residual.scatter_reverse(la.InsertMode.add)
+    return residual.array, fem.assemble_matrix(fem.form(ufl.derivative(F, case.u))).to_scipy()
+
+
+def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
+    """Check residual rows, Jacobian rows and neighbours at random states of a serial case."""
+    random = np.random.default_rng(1)
+    problem = tdb.RandomProblem(
+        case.form(tdb.Dt(case.u)), case.u, samples=case.samples, initial=case.initial, t=case.t,
+        update=case.update,
+    )  # fmt: skip
+    parts = problem._discretise(False)
+    size, modes, samples = parts.space.size, 3, np.array([2, 0, 1, 4, 3])
+    if points is None:
+        points = np.sort(random.choice(size, min(size, 9), replace=False))
+    data = parts.inputs.read(t, parts.boundary.read) | {parts.inputs.sigma: np.array([sigma])}
+    if case.t is not None:
+        case.t.value = t
+    basis, gains = random.uniform(0.1, 0.4, (size, modes)), random.uniform(1, 2, len(points))
+    state, past = random.uniform(0.5, 1, (2, modes, len(samples)))
+
+    rows = ChosenRows(parts, points, gains, basis, modes, [data])
+    residual = rows.residual(0, samples, past)(state)
+    everywhere = AllRows(parts, basis, modes, [data]).residual(0, samples, past, state)
+    solve = rows.linearise(0, samples, past, state, np.eye(modes))
+    # The solver is the pseudo-inverse of the reduced Jacobian. Its columns show all of it.
+    units = [np.repeat(unit[:, None], len(samples), axis=1) for unit in np.eye(len(points))]
+    inverses = np.array([solve(unit) for unit in units])
+    for k in (0, 4):
+        vector, matrix = full_assembly(
+            case, samples[k], basis @ state[:, k], basis @ past[:, k], sigma
+        )
+        scale = np.abs(vector).max()
+        np.testing.assert_allclose(
+            residual[:, k] / gains, vector[points], atol=1e-12 * scale, rtol=0
+        )
+        np.testing.assert_allclose(everywhere[:, k], vector, atol=1e-12 * scale, rtol=0)
+        reduced = gains[:, None] * (matrix @ basis)[points]
+        slack = 1e-13 * np.linalg.cond(reduced) ** 2 * np.abs(reduced).max()
+        np.testing.assert_allclose(np.linalg.pinv(inverses[:, :, k].T), reduced, atol=slack, rtol=0)
+    graph = np.setdiff1d(matrix.tocsr()[points].indices, points)
+    np.testing.assert_array_equal(rows.neighbours, graph)
