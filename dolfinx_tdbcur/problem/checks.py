@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import extract_type
 
 from dolfinx_tdbcur.fem.kernels import INTEGRAL_KINDS
 from dolfinx_tdbcur.fem.space import same_space
@@ -47,11 +47,11 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
             f"{name} must be a UFL form, not {type(form).__name__}. Pass the integrand times a "
             "measure, without fem.form(...) or `== 0`."
         )
-    inside = [a for marker in markers_in(form) for a in extract_arguments(marker.operand)]
-    arguments = {*extract_arguments(form), *inside}
+    terms = [_arguments(integral.integrand()) for integral in form.integrals()]
+    arguments = set().union(*terms)
     if any(argument.part() is not None for argument in arguments):
         raise TypeError(_BLOCKED)
-    if sorted({argument.number() for argument in arguments}) != list(range(arity)):
+    if not terms or any({a.number() for a in term} != set(range(arity)) for term in terms):
         needs = ("a test function and no trial function", "a test and a trial function")[arity - 1]
         raise ValueError(
             f"{name} has the wrong arity: it must hold {needs}. In F, write the unknown as a "
@@ -73,6 +73,11 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
     _check_measures(form, name)
     if "interior_facet" in kinds:
         _require_ghost_cells(V.mesh)
+
+
+def _arguments(integrand: Any) -> set[Any]:
+    parts = [integrand, *(marker.operand for marker in markers_in(integrand))]
+    return {argument for part in parts for argument in extract_type(part, ufl.Argument)}
 
 
 def _check_measures(form: ufl.Form, name: str) -> None:
