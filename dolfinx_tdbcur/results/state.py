@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import math
 import operator
+from collections.abc import Iterable
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import Factors, right_singular
+from dolfinx_tdbcur.results import functional, spaces, statistics
+from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.points import as_points, evaluate
 
 
 class State:
     """All samples at one time. Solvers make states; users read them.
 
-    Methods that return a function are collective over the mesh. Each makes a new function unless
-    `out` is given; on a distributed mesh, MPI allows only about a thousand of those at once.
+    All methods but `to_dense` are collective over the mesh. One that returns a function makes a
+    new one unless `out` is given; on a distributed mesh, MPI allows only about a thousand at once.
+
+    The variance, the deviation, quantiles and exceedance probabilities are exact at the nodes,
+    and interpolated between them. So they need a space whose DOFs are point values.
 
     Attributes:
         t: The time.
@@ -25,9 +35,14 @@ class State:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, t: float, factors: Factors, weights: np.ndarray
+        self,
+        V: fem.FunctionSpace,
+        t: float,
+        factors: Factors,
+        weights: np.ndarray,
+        origin: Origin | None = None,
     ) -> None:
-        self._V, self._factors, self._weights = V, factors, weights
+        self._V, self._factors, self._weights, self._origin = V, factors, weights, origin
         self.t = float(t)
         self.singular_values, self._modes = _singular(V, factors)
 
@@ -41,46 +56,167 @@ class State:
         """The number of samples."""
         return len(self._weights)
 
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space of the samples."""
+        return self._V
+
     def _function(self, values: np.ndarray, name: str, out: fem.Function | None) -> fem.Function:
         if out is None:
             out = fem.Function(self._V, name=name)
-        elif not same_space(out.function_space, self._V):
-            raise ValueError("out must be a function on the space of the unknown.")
+        elif not isinstance(out, fem.Function) or not same_space(out.function_space, self._V):
+            raise ValueError("out must be a function on the state's function_space.")
         out.x.array[: len(values)] = values
         out.x.scatter_forward()
         return out
 
     def sample(self, i: int, *, out: fem.Function | None = None) -> fem.Function:
         """Return one sample, counted as the rows of `samples` are."""
-        column = self._factors.coefficients[:, _index(i, self.num_samples, "sample")]
+        column = self._factors.coefficients[:, checked_index(i, self.num_samples, "sample")]
         return self._function(self._factors.basis @ column, f"sample_{i}", out)
 
     def mode(self, k: int, *, out: fem.Function | None = None) -> fem.Function:
         """Return a left singular vector of `to_dense()`; the first is number 0."""
-        column = self._modes[:, _index(k, self.rank, "mode")]
+        column = self._modes[:, checked_index(k, self.rank, "mode")]
         return self._function(self._factors.basis @ column, f"mode_{k}", out)
 
     def mean(self, *, out: fem.Function | None = None) -> fem.Function:
         """Return the weighted mean."""
-        mean = self._factors.basis @ (self._factors.coefficients @ self._weights)
-        return self._function(mean, "mean", out)
+        return self._function(statistics.mean(self._factors, self._weights), "mean", out)
 
     def variance(self, *, out: fem.Function | None = None) -> fem.Function:
-        """Return the weighted second central moment of each DOF."""
+        """Return the weighted second central moment. Where it is negative, a warning says so."""
         return self._function(self._variance(), "variance", out)
 
     def std(self, *, out: fem.Function | None = None) -> fem.Function:
-        """Return the square root of the variance."""
-        return self._function(np.sqrt(np.maximum(self._variance(), 0)), "std", out)
+        """Return the square root of the variance; NaN, with a warning, where that is negative."""
+        return self._function(statistics.deviation(self._variance()), "std", out)
 
     def _variance(self) -> np.ndarray:
-        coefficients = self._factors.coefficients
-        # Centring and QR, rather than a covariance matrix, keep a small spread accurate.
-        centred = coefficients - (coefficients @ self._weights)[:, None]
-        orthonormal, triangle = np.linalg.qr((centred * np.sqrt(np.abs(self._weights))).T)
-        spread = self._factors.basis @ triangle.T
-        signs = orthonormal.T @ (orthonormal * np.sign(self._weights)[:, None])
-        return np.einsum("ij,ij->i", spread @ signs, spread)
+        self._require_point_values("variance")
+        fields = []
+        if self._weights.min() < 0:
+            dofs = (np.unique(cell_dofs(leaf)) for leaf in spaces.leaves(self._V))
+            fields = [part[part < len(self._factors.basis)] for part in dofs]
+        return statistics.variance(self._V.mesh.comm, self._factors, self._weights, fields)
+
+    def quantile(self, q: float, *, out: fem.Function | None = None) -> fem.Function:
+        """Return the least value with the share `q` of the weight at or below it.
+
+        This is NumPy's method "inverted_cdf". Negative weights are refused.
+        """
+        self._require_point_values("quantile")
+        values = statistics.quantile(self._factors, self._weights, float(q))
+        return self._function(values, "quantile", out)
+
+    def exceedance(self, threshold: float, *, out: fem.Function | None = None) -> fem.Function:
+        """Return the probability of a value above `threshold`. Negative weights are refused."""
+        self._require_point_values("exceedance probability")
+        values = statistics.exceedance(self._factors, self._weights, float(threshold))
+        return self._function(values, "exceedance", out)
+
+    def _require_point_values(self, what: str) -> None:
+        if not spaces.has_point_values(self._V.ufl_element()):
+            raise ValueError(
+                f"The DOFs of this space are not all point values, so their {what} is not the "
+                "field's. Choose a field with state.sub(i) if there are several, and carry it to "
+                'a Lagrange space such as ("DG", 1, shape) with state.interpolate(W).'
+            )
+
+    def covariance(
+        self, point: Any, *, component: int | None = None, out: fem.Function | None = None
+    ) -> fem.Function:
+        """Return the covariance of the whole field with its value at one point.
+
+        Args:
+            point: The point's coordinates.
+            component: Which of the values that `at` gives there, if there are several.
+            out: A function to fill.
+        """
+        count = math.prod(self._V.value_shape)
+        if component is None and count > 1:
+            raise ValueError(
+                f"The state has {count} values at a point. Choose one with component=, or take "
+                "a scalar field with state.sub(i)."
+            )
+        component = checked_index(component or 0, count, "component")
+        values = self.at(np.reshape(point, (1, -1))).reshape(-1, count)[:, component]
+        weighted = statistics.centred(values, self._weights) * self._weights
+        column = statistics.centred(self._factors.coefficients, self._weights) @ weighted
+        return self._function(self._factors.basis @ column, "covariance", out)
+
+    def at(self, points: Any) -> np.ndarray:
+        """Return every sample's values at points, (s, k, *value shape), on every rank.
+
+        Args:
+            points: An array (k, dimension) or (k, 3), the same on every rank; in 1D, also a list
+                of k numbers. For a single point, the result has no axis k.
+        """
+        table, single = as_points(self._V.mesh, points)
+        modes = evaluate(self._V, self._factors.basis, table)
+        values = np.tensordot(self._factors.coefficients, modes, (0, 0))
+        values = values.reshape(self.num_samples, len(table), *self._V.value_shape)
+        return values[:, 0] if single else values
+
+    def functional(
+        self, form: ufl.Form, u: fem.Function, *, problem: Any = None, fixed: Iterable[Any] = ()
+    ) -> np.ndarray:
+        """Return a functional's value for every sample, (s,), on every rank.
+
+        One that is affine in `u` and holds no random input takes `rank + 1` assemblies; any other
+        takes one for each sample. The problem's random inputs take each sample's values, and its
+        `t`, with all that its `update` sets, the state's time. All are left as they were.
+
+        Args:
+            form: A UFL form without test functions, such as `u**2 * ufl.dx`.
+            u: The function in the form that stands for the sample.
+            problem: The `RandomProblem`, for a state that was read from a file.
+            fixed: Functions and constants to take at their present values, whatever the problem
+                says. Without a problem, all in the form but `u` must be listed.
+        """
+        origin = self._origin
+        if problem is not None:
+            if not hasattr(problem, "_inputs"):
+                raise TypeError(f"problem must be a RandomProblem, not {type(problem).__name__}.")
+            if origin is None or origin.inputs is not problem._inputs:
+                origin = Origin(problem._inputs)
+                if len(problem._weights) != self.num_samples or not np.allclose(
+                    problem._weights, self._weights, rtol=1e-12, atol=0
+                ):
+                    raise ValueError(
+                        "The problem's samples or weights are not this state's. State it with "
+                        "the samples that the state holds, in their order."
+                    )
+        listed = [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
+        return functional.evaluate(self._V, self.t, self._factors, form, u, origin, listed)
+
+    def sub(self, i: int) -> State:
+        """Return the state of one field or component, on `function_space.sub(i)`, collapsed."""
+        if not self._V.num_sub_spaces:
+            raise ValueError(
+                "This space has no subspaces. For a component of a Nedelec or Raviart-Thomas "
+                "field, first go to a vector DG space with state.interpolate(W)."
+            )
+        i = checked_index(i, self._V.num_sub_spaces, "subspace")
+        return self._on(*spaces.restricted(self._V, self._factors.basis, i))
+
+    def interpolate(self, W: fem.FunctionSpace) -> State:
+        """Return the state with every sample interpolated into `W`, at the cost of `rank`."""
+        if not isinstance(W, fem.FunctionSpace) or W.mesh is not self._V.mesh or W.component():
+            raise ValueError("W must be a function space on the state's mesh, and no subspace.")
+        source, target = self._V.ufl_element(), W.ufl_element()
+        if source.is_mixed or target.is_mixed:
+            raise ValueError("Interpolate one field at a time, as in state.sub(0).interpolate(W).")
+        shape = tuple(self._V.value_shape)
+        packed = [e.is_symmetric and e.block_size > 1 for e in (source, target)]
+        if tuple(W.value_shape) != shape or packed[0] != packed[1]:
+            raise ValueError(f"W must have the state's value shape, {shape}, and its symmetry.")
+        spaces.require_evaluable(self._V)
+        return self._on(W, spaces.interpolated(self._V, self._factors.basis, W))
+
+    def _on(self, W: fem.FunctionSpace, basis: np.ndarray) -> State:
+        factors = Factors(basis, self._factors.coefficients)
+        return State(W, self.t, factors, self._weights, self._origin)
 
     def to_dense(self) -> np.ndarray:
         """Return all samples, (n, s), at the DOFs that this rank owns."""
@@ -100,7 +236,8 @@ def _singular(V: fem.FunctionSpace, factors: Factors) -> tuple[np.ndarray, np.nd
     return np.pad(values, (0, missing)), np.pad(modes, ((0, 0), (0, missing)))
 
 
-def _index(index: int, count: int, what: str) -> int:
+def checked_index(index: int, count: int, what: str) -> int:
+    """Check an index that may count from the end, and return it counted from the start."""
     if not -count <= operator.index(index) < count:
         raise IndexError(f"There is no {what} {index}: the state has {count}, counted from 0.")
-    return index
+    return operator.index(index) % count

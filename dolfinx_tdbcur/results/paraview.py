@@ -1,0 +1,169 @@
+"""Time series of statistics, modes and samples for ParaView, through DOLFINx's writers."""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, io
+
+from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import together, total
+from dolfinx_tdbcur.results import spaces, statistics
+from dolfinx_tdbcur.results.state import State, checked_index
+
+
+class _Frame:
+    """The functions that go to the file, all on the same nodes, as the writers require."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._mesh, self._degree = V.mesh, spaces.degree_of(V)
+        self._continuous = spaces.is_continuous(V)
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+        self.functions: dict[str, fem.Function] = {}
+
+    def _space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        if shape not in self._spaces:
+            self._spaces[shape] = spaces.nodal_space(
+                self._mesh, self._degree, shape, continuous=self._continuous
+            )
+        return self._spaces[shape]
+
+    def fields(
+        self, V: fem.FunctionSpace, basis: np.ndarray, name: str = ""
+    ) -> Iterator[tuple[str, fem.FunctionSpace, np.ndarray]]:
+        """Yield each scalar or vector field's name, with its space and basis on the nodes."""
+        shape = tuple(V.value_shape)
+        # The writers know scalars and vectors of two or three. The rest goes by component.
+        if not V.ufl_element().is_mixed and shape in ((), (2,), (3,)):
+            yield name, self._space(shape), spaces.interpolated(V, basis, self._space(shape))
+            return
+        if not V.num_sub_spaces:
+            V, basis = self._space(shape), spaces.interpolated(V, basis, self._space(shape))
+        for i in range(V.num_sub_spaces):
+            yield from self.fields(*spaces.restricted(V, basis, i), f"{name}_u{i}")
+
+    def set(self, name: str, W: fem.FunctionSpace, values: np.ndarray) -> None:
+        """Give a function its values at the owned DOFs."""
+        if name not in self.functions:
+            self.functions[name] = fem.Function(W, name=name)
+        self.functions[name].x.array[: len(values)] = values
+        self.functions[name].x.scatter_forward()
+
+
+def _steady_modes(states: list[State], count: int) -> Iterator[np.ndarray]:
+    """Yield each state's modes in its basis, (r, count), with the signs nearest to the last."""
+    last = np.zeros((len(states[0]._factors.basis), count))
+    for state in states:
+        kept = min(count, state.rank)
+        modes = state._factors.basis @ state._modes[:, :kept]
+        overlap = total(state._V.mesh.comm, np.einsum("ij,ij->j", modes, last[:, :kept]))
+        signs = np.where(overlap < 0, -1, 1)
+        last[:, :kept] = modes * signs
+        yield np.pad(state._modes[:, :kept] * signs, ((0, 0), (0, count - kept)))
+
+
+def _check_path(path: Path) -> None:
+    if path.suffix not in (".pvd", ".bp"):
+        raise ValueError(f"The name of a ParaView series ends in .pvd or .bp; {path} does not.")
+    if path.suffix == ".bp" and not hasattr(io, "VTXWriter"):
+        raise ValueError("This DOLFINx was built without ADIOS2, which .bp needs. Use .pvd.")
+    if path.suffix == ".pvd" and "." in path.stem:
+        raise ValueError(
+            f"DOLFINx would write all frames of {path.name} to one file, since the name has a "
+            f"second dot. Use {path.stem.replace('.', '_')}.pvd."
+        )
+
+
+def _check_states(states: list[State]) -> None:
+    if not states or not all(isinstance(state, State) for state in states):
+        raise ValueError("A series needs a list of one or more states.")
+    if not all(same_space(state._V, states[0]._V) for state in states):
+        raise ValueError("The states of a series must share one function space.")
+    if (np.diff([state.t for state in states]) <= 0).any():
+        raise ValueError("The times of a series must increase. Sort the states, and drop repeats.")
+    spaces.require_evaluable(states[0]._V)
+
+
+def _prepare(path: Path) -> None:
+    """Raise here what the writers would pass over in silence, or raise on one rank alone."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.exists() and path.is_dir() != (path.suffix == ".bp"):
+        raise FileExistsError(f"{path} exists, and is no ParaView series. Choose another name.")
+    for place in (path.parent, path):
+        if place.exists() and not os.access(place, os.W_OK):
+            raise PermissionError(f"{place} cannot be written to. Choose another folder.")
+
+
+def write_series(
+    states: Iterable[State],
+    path: str | os.PathLike[str],
+    *,
+    modes: int = 3,
+    samples: Iterable[int] = (),
+    comm: Any = None,
+) -> None:
+    """Write the mean, the deviation, modes and samples of states as one series. Collective.
+
+    Args:
+        states: States on one space, in the order of time.
+        path: A name that ends in .pvd (VTK's text files) or .bp (VTX, binary, by ADIOS2).
+        modes: The number of modes. Those beyond a state's rank are zero.
+        samples: The numbers of the samples to write.
+        comm: All the ranks that call, by default the mesh's. If groups of them each hold a copy
+            of the mesh, only the group of its rank 0 writes.
+    """
+    states, path = list(states), Path(path)
+    _check_states(states)
+    within = states[0]._V.mesh.comm
+    comm = within if comm is None else comm
+    with together(comm):
+        _check_path(path)
+        if operator.index(modes) < 0:
+            raise ValueError(f"modes is the number of modes to write, not {modes!r}.")
+        if not isinstance(samples, Iterable):
+            raise TypeError("samples must be a list of sample numbers, such as [0, 5].")
+        count = min(state.num_samples for state in states)
+        chosen = [checked_index(i, count, "sample") for i in samples]
+    with together(comm):
+        if comm.rank == 0:
+            _prepare(path)
+    writes = within.allreduce(comm.rank == 0, MPI.LOR)
+    with together(comm):
+        if writes:
+            _write(states, path, min(modes, max(state.rank for state in states)), chosen)
+
+
+def _write(states: list[State], path: Path, modes: int, samples: list[int]) -> None:
+    V = states[0]._V
+    comm, frame, writer = V.mesh.comm, _Frame(V), None
+    try:
+        for state, combinations in zip(states, _steady_modes(states, modes), strict=True):
+            coefficients, weights = state._factors.coefficients, state._weights
+            linear = {f"mode_{k}": column for k, column in enumerate(combinations.T)}
+            linear |= {f"sample_{i}": coefficients[:, i] for i in samples}
+            for field, W, basis in frame.fields(V, state._factors.basis):
+                factors, size = Factors(basis, coefficients), W.dofmap.index_map_bs
+                components = [slice(i, None, size) for i in range(size)]
+                variance = statistics.variance(comm, factors, weights, components)
+                frame.set(f"mean{field}", W, statistics.mean(factors, weights))
+                frame.set(f"std{field}", W, statistics.deviation(variance))
+                for name, column in linear.items():
+                    frame.set(f"{name}{field}", W, basis @ column)
+            functions = list(frame.functions.values())
+            if path.suffix == ".bp":
+                writer = writer or io.VTXWriter(comm, path, functions, engine="BP4")
+                writer.write(state.t)
+            else:
+                writer = writer or io.VTKFile(comm, path, "w")
+                writer.write_function(functions, state.t)
+    finally:
+        if writer is not None:
+            writer.close()

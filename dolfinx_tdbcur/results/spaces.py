@@ -1,0 +1,120 @@
+"""Carries a basis from the unknown's space to its parts, and to spaces of point values."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.space import cell_dofs, owned_size
+
+# A space holds MPI communicators, which are scarce, so all states of a run share these.
+_collapsed: dict[int, dict[int, tuple[fem.FunctionSpace, np.ndarray]]] = {}
+
+
+def leaves(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    """Yield the subspaces that have none of their own."""
+    if not V.num_sub_spaces:
+        yield V
+    for i in range(V.num_sub_spaces):
+        yield from leaves(V.sub(i))
+
+
+def has_point_values(element: Any) -> bool:
+    """Tell whether every DOF of an element is the value of one component at a point."""
+    if element.sub_elements:
+        return all(has_point_values(sub) for sub in element.sub_elements)
+    if element.is_quadrature or element.embedded_superdegree == 0:
+        return element.is_quadrature or np.allclose(element.basix_element.interpolation_matrix, 1)
+    inner = element.basix_element
+    return bool(inner.interpolation_is_identity) and inner.map_type == basix.MapType.identity
+
+
+def require_evaluable(V: fem.FunctionSpace) -> None:
+    """Refuse a space whose functions have no values between their DOFs."""
+    if any(leaf.ufl_element().is_quadrature for leaf in leaves(V)):
+        raise ValueError(
+            "A field on a quadrature element has values only at its own points. Choose another "
+            "field with state.sub(i), or integrate this one with state.functional."
+        )
+
+
+def each_column(V: fem.FunctionSpace, basis: np.ndarray) -> Iterator[fem.Function]:
+    """Yield one function, which holds each column of `basis` (owned, r) in turn. Collective."""
+    function = fem.Function(V)
+    for column in basis.T:
+        function.x.array[: len(column)] = column
+        function.x.scatter_forward()
+        yield function
+
+
+def restricted(
+    V: fem.FunctionSpace, basis: np.ndarray, i: int
+) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """Return the collapsed subspace number `i`, and the basis on it."""
+    if id(V) not in _collapsed:
+        _collapsed[id(V)] = {}
+        weakref.finalize(V, _collapsed.pop, id(V)).atexit = False
+    known = _collapsed[id(V)]
+    if i not in known:
+        W = V.sub(i).collapse()[0]
+        table = cell_dofs(W)
+        parents = np.zeros(table.max(initial=-1) + 1, dtype=np.int32)
+        parents[table] = cell_dofs(V.sub(i))
+        known[i] = W, parents[: owned_size(W)]
+    W, parents = known[i]
+    result = np.empty((len(parents), basis.shape[1]))
+    for k, function in enumerate(each_column(V, basis)):
+        result[:, k] = function.x.array[parents]
+    return W, result
+
+
+def interpolated(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) -> np.ndarray:
+    """Return the basis interpolated into `W`, on the same mesh."""
+    target, result = fem.Function(W), np.empty((owned_size(W), basis.shape[1]))
+    for k, function in enumerate(each_column(V, basis)):
+        target.interpolate(function)
+        result[:, k] = target.x.array[: len(result)]
+    return result
+
+
+def _has_seam(msh: mesh.Mesh) -> bool:
+    """Tell whether some vertex lies at several places, as on a periodic mesh."""
+    count = len(basix.geometry(msh.basix_cell()))
+    vertices = msh.topology.connectivity(msh.topology.dim, 0).array
+    nodes = compat.geometry_dofmap(msh)[:, :count].ravel()
+    node_of = np.zeros(vertices.max(initial=-1) + 1, dtype=nodes.dtype)
+    node_of[vertices] = nodes
+    return bool(msh.comm.allreduce(bool((node_of[vertices] != nodes).any()), MPI.LOR))
+
+
+def degree_of(V: fem.FunctionSpace) -> int:
+    """Return the degree of a Lagrange space that holds the functions of `V`, and its cells."""
+    geometry = V.mesh.ufl_domain().ufl_coordinate_element()
+    elements = [geometry, *(leaf.ufl_element() for leaf in leaves(V))]
+    return max(element.embedded_superdegree for element in elements)
+
+
+def is_continuous(V: fem.FunctionSpace) -> bool:
+    """Tell whether each node of a continuous space has one place and one value of `V`."""
+    smooth = all(leaf.ufl_element() in ufl.H1 for leaf in leaves(V))
+    return smooth and not _has_seam(V.mesh)
+
+
+def nodal_space(
+    msh: mesh.Mesh, degree: int, shape: Sequence[int] = (), *, continuous: bool = False
+) -> fem.FunctionSpace:
+    """Return a Lagrange space with evenly spaced nodes, which is what viewers assume."""
+    element = basix.ufl.element(
+        "Lagrange", msh.basix_cell(), degree, basix.LagrangeVariant.equispaced,
+        discontinuous=not continuous, shape=tuple(shape) or None,
+    )  # fmt: skip
+    return fem.functionspace(msh, element)
