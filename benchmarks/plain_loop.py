@@ -117,15 +117,20 @@ class PlainLoop:
         }
         if V.mesh.comm.size > 1 and options["pc_type"] == "lu":
             options.setdefault("pc_factor_mat_solver_type", "mumps")
+        self._residual, self._bcs, self._tight = residual, bcs, tight
+        self._build(options)
+
+    def _build(self, options):
+        self._options = options
         wraps_snes = hasattr(petsc.NonlinearProblem, "solve")
         self._problem = (petsc.NonlinearProblem if wraps_snes else _SNESProblem)(
-            residual,
-            u,
-            bcs=bcs,
+            self._residual,
+            self.case.u,
+            bcs=self._bcs,
             petsc_options=options,
             petsc_options_prefix=f"plain_loop_{next(_solver_numbers)}_",
         )
-        if tight:
+        if self._tight:
             self._problem.solver.setConvergenceTest(_RoundOffTest(self._z))
 
     def run(self, samples: Iterable[int] | None = None) -> np.ndarray:
@@ -207,6 +212,12 @@ class PlainLoop:
             target.x.scatter_forward()
         self._problem.solve()
         reason = self._problem.solver.getConvergedReason()
+        pivots = self._options["pc_type"] != "lu" or "pc_factor_mat_solver_type" in self._options
+        if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and not pivots:
+            # PETSc's own LU is the faster, but cannot pivot, as a saddle point may need.
+            self._build({**self._options, "pc_factor_mat_solver_type": "mumps"})
+            self._problem.solve()
+            reason = self._problem.solver.getConvergedReason()
         if reason <= 0:
             raise RuntimeError(
                 f"Newton's method failed for sample {self._index} of {self.case.name} "

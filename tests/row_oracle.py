@@ -23,10 +23,13 @@ def full_assembly(case, sample, state, past, sigma):
 def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     """Check residual rows, Jacobian rows and neighbours at random states of a serial case."""
     random = np.random.default_rng(1)
+    F = case.form(tdb.Dt(case.u))
+    # The Dirichlet data are left out, and with them the inputs that only they read.
+    used = {xi: values for xi, values in case.samples.items() if xi in set(F.constants())}
+    initial = fem.Function(case.V) if used else case.initial
     problem = tdb.RandomProblem(
-        case.form(tdb.Dt(case.u)), case.u, samples=case.samples, initial=case.initial, t=case.t,
-        update=case.update,
-    )  # fmt: skip
+        F, case.u, samples=used, initial=initial, t=case.t, update=case.update
+    )
     parts = problem._discretise(False)
     size, modes, samples = parts.space.size, 3, np.array([2, 0, 1, 4, 3])
     if points is None:
