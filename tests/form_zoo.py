@@ -248,7 +248,7 @@ def coarse_hexahedra(comm=MPI.COMM_SELF):
 
     def form(rate):
         F = (rate * v + (0.1 + 0.03 * xi[0]) * dot(grad(u), grad(v))) * ufl.dx(degree=2)
-        return F + (1 + xi[1]) * u("+") * v("-") * ufl.dS(degree=2) / 10
+        return F + 0.1 * (1 + xi[1]) * u("+") * v("-") * ufl.dS(degree=2)
 
     bcs = [fem.dirichletbc(t, walls, V)]
     return _case("Coarse hexahedra", u, form, t, xi, x[0] + x[1] * x[2], bcs=bcs)
