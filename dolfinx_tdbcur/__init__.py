@@ -6,6 +6,7 @@ are the whole public interface; every submodule is private.
 
 from dolfinx_tdbcur import _environment  # noqa: F401
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
+from dolfinx_tdbcur.lowrank.layout import group_comm
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
 from dolfinx_tdbcur.problem.random_field import RandomField
@@ -26,6 +27,7 @@ __all__ = [
     "SampleError",
     "Solution",
     "Stepper",
+    "group_comm",
     "solve",
     "solve_full",
 ]

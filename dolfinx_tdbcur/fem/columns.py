@@ -43,6 +43,7 @@ class ColumnSolver:
     def forget(self) -> None:
         """Drop all that earlier solves left, so that the next do not depend on them."""
         self._calibrated, self._borrow = False, True
+        self.system.noise = np.zeros(self.system.space.fields)
         self.iterations = self.stages = 0
         self.release_matrix()
 

@@ -37,6 +37,11 @@ def values_of(item: fem.Function | fem.Constant) -> np.ndarray:
     return item.x.array if isinstance(item, fem.Function) else item.value.reshape(-1)
 
 
+def constants_in(data: Data) -> list[np.ndarray]:
+    """Return the values of the constants among some data."""
+    return [values for item, values in data.items() if isinstance(item, fem.Constant)]
+
+
 @contextmanager
 def holding(values: dict[Any, Any]) -> Iterator[None]:
     """Give functions and constants other values for a while."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from dolfinx_tdbcur.fem import scaling
 from dolfinx_tdbcur.fem.columns import ColumnSolver
 from dolfinx_tdbcur.fem.inputs import Data
+from dolfinx_tdbcur.fem.lifetime import destroy_with
 from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows, Discretisation
 from dolfinx_tdbcur.fem.system import System
 from dolfinx_tdbcur.lowrank.layout import Layout, together, total
@@ -38,8 +38,12 @@ class Model:
         self._first: Data | None = None
         self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
         self.columns = ColumnSolver(self._system, options)
-        self.close = weakref.finalize(self, self.columns.destroy)
-        self.close.atexit = False
+        self.close = destroy_with(self, self.columns.destroy, parts.space.comm)
+
+    def random_modes(self) -> list[np.ndarray]:
+        """Return the means and the modes of the random fields."""
+        entries = self._parts.inputs.random.values()
+        return [part for entry in entries for part in (entry.mean, entry.modes) if part is not None]
 
     def data_at(self, t: float) -> Data:
         """Return the deterministic data at a time."""

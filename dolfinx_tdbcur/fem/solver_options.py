@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -95,17 +96,20 @@ def strategies(space: Space, user: Mapping[str, Any], *, saddle: bool) -> list[S
 
 
 class Prefix:
-    """Options in PETSc's global database, under a prefix of their own, until `clear`."""
+    """Options in PETSc's global database, under a prefix of their own.
+
+    They stay until `clear` or the program's end, since some are read only on first use.
+    """
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.name = f"tdbcur{next(_serial)}_"
-        self._keys = [self.name + key for key in options]
         database = PETSc.Options()
-        for key, value in zip(self._keys, options.values(), strict=True):
-            database[key] = value
+        for key, value in options.items():
+            database[self.name + key] = value
+        self.clear = weakref.finalize(self, _remove, [self.name + key for key in options])
 
-    def clear(self) -> None:
-        """Remove the options. Some are read only when the solver is first used."""
-        database = PETSc.Options()
-        for key in self._keys:
-            del database[key]
+
+def _remove(keys: list[str]) -> None:
+    database = PETSc.Options()
+    for key in keys:
+        del database[key]

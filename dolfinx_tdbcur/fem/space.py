@@ -46,6 +46,17 @@ def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
 def cell_transformations(V: fem.FunctionSpace, cells: np.ndarray, name: str) -> np.ndarray:
     """Return, as a matrix for each cell, one of the element's DOF transformations."""
     size = V.element.space_dimension
+    if not V.element.needs_dof_transformations:
+        return np.tile(np.eye(size), (len(cells), 1, 1))
+    if count := V.num_sub_spaces:
+        # DOLFINx's own methods crash on an element that is made of others.
+        matrices, start = np.zeros((len(cells), size, size)), 0
+        for i in range(count):
+            block = cell_transformations(V.sub(i), cells, name)
+            end = start + block.shape[1]
+            own = slice(start, end) if V.ufl_element().is_mixed else slice(i, None, count)
+            matrices[:, own, own], start = block, end
+        return matrices
     info = V.mesh.topology.get_cell_permutation_info()[cells]
     kinds, kind_of_cell = np.unique(info, return_inverse=True)
     matrices = np.tile(np.eye(size), (len(kinds), 1, 1))

@@ -41,8 +41,8 @@ def portion(comm: MPI.Comm, count: int) -> slice:
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank an error that the block raises on any.
 
-    A rank that fails must not leave the others waiting inside the block, so the block does no
-    communication of its own after a point that can fail.
+    The error gets the attribute `on_all_ranks`. A rank that fails must not leave the others
+    waiting inside the block, so the block does not communicate after a point that can fail.
     """
     if comm.size == 1:
         yield
@@ -50,6 +50,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        error.on_all_ranks = True  # type: ignore[attr-defined]
         comm.allgather(_portable(error))
         raise
     for other in comm.allgather(None):
@@ -61,7 +62,20 @@ def _portable(error: Exception) -> Exception:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
-        return RuntimeError(f"Another rank raised {error!r}.")
+        stand_in = RuntimeError(f"Another rank raised {error!r}.")
+        stand_in.on_all_ranks = True  # type: ignore[attr-defined]
+        return stand_in
+
+
+def group_comm(comm: MPI.Intracomm, *, groups: int) -> MPI.Comm:
+    """Split ranks into equal groups, and return this rank's group, to build a mesh on.
+
+    Each group then holds a copy of the mesh. Pass the whole `comm` to `solve`, which deals the
+    full solves out among the groups. Neighbouring ranks, which often share a node, stay together.
+    """
+    if not isinstance(groups, int) or groups < 1 or comm.size % groups:
+        raise ValueError(f"groups must be a divisor of the {comm.size} ranks, not {groups!r}.")
+    return comm.Split(comm.rank // (comm.size // groups), comm.rank)
 
 
 class Layout:

@@ -55,12 +55,14 @@ class Decision:
         kept: The modes that are carried to the next step.
         shown: The leading ones among them that make up the user's state.
         capped: The state needs more modes than the limit allows.
+        flat: The singular values hardly fall, so no tolerance would give a low rank.
     """
 
     kept: int
     shown: int
     targets: Targets
     capped: bool = False
+    flat: bool = False
 
 
 class FixedRank:
@@ -134,7 +136,8 @@ class Tolerance:
         columns = min(max(shown, demand, 1), math.ceil(1.5 * self.limit))
         solver = float(np.clip(self.SOLVER * self._share, TIGHTEST, 1e-7))
         audit = None if capped else max(self.AUDIT * self._share, 30 * TIGHTEST)
-        return Decision(kept, shown, Targets(columns, solver, audit), capped)
+        flat = 2 * for_spread > needed
+        return Decision(kept, shown, Targets(columns, solver, audit), capped, flat)
 
 
 Control = FixedRank | Tolerance

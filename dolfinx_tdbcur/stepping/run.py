@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import numbers
 import os
 import sys
@@ -11,19 +10,17 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import threadpoolctl
 import tqdm
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.layout import Layout, together
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.stepping.ranks import arrange, require_same_data
 from dolfinx_tdbcur.stepping.schemes import find_scheme
 from dolfinx_tdbcur.stepping.timeline import Timeline
 
@@ -59,50 +56,6 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def digest(*arrays: np.ndarray) -> str:
-    """Return a fingerprint of arrays."""
-    result = hashlib.sha256()
-    for array in arrays:
-        result.update(repr(array.shape).encode())
-        result.update(np.ascontiguousarray(array).data if array.size else b"")
-    return result.hexdigest()
-
-
-def _layout(problem: RandomProblem, comm: Any) -> Layout:
-    """Arrange the ranks, and refuse them unless all state the same problem."""
-    V = problem._V
-    within = V.mesh.comm
-    comm = within if comm is None else comm
-    if not isinstance(comm, MPI.Intracomm):
-        raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
-    outside = within.group.Difference(within.group, comm.group)
-    contained = outside.size == 0
-    outside.Free()
-    if not contained:
-        raise ValueError(
-            "comm must hold all the ranks of the mesh. Leave it out to use the mesh's."
-        )
-    if comm.size == 1:
-        return Layout(comm, within)
-    if len(set(comm.allgather(within.size))) > 1:
-        raise ValueError("The copies of the mesh must each have the same number of ranks.")
-    if len(set(comm.allgather(digest(problem._parameters, problem._weights)))) > 1:
-        raise ValueError(
-            "The samples differ between MPI ranks. Every rank must hold all of them: seed the "
-            "generator, as in np.random.default_rng(0), or broadcast them with comm.bcast."
-        )
-    layout = Layout(comm, within)
-    mine = digest(
-        V.mesh.geometry.x[compat.geometry_dofmap(V.mesh)], V.dofmap.list, problem._space.labels
-    )
-    if comm.allreduce(len(set(layout.across.allgather(mine))) > 1, MPI.LOR):
-        raise ValueError(
-            "The copies of the mesh differ in their cells, numbering or partition. Build each in "
-            "the same way, or use one mesh on all the ranks."
-        )
-    return layout
-
-
 class Run:
     """A time loop. Subclasses take the steps.
 
@@ -130,7 +83,7 @@ class Run:
         self._records: list[StepRecord] = []
         self._column_solves, self._points = 0, np.zeros(0, dtype=int)
         self._state: State | None = None
-        self._layout = _layout(problem, comm)
+        self._layout = arrange(problem, comm)
 
     def _open(self) -> Any:
         """Compile the problem and build its solvers. Return the initial matrix."""
@@ -143,6 +96,7 @@ class Run:
         data = model.data_at(start)
         with together(self._layout.comm):
             matrix = problem._initial.build(parts.space, parts.inputs, data)
+        require_same_data(model, data, matrix)
         if not scheme.takes_constraints:
             stage = model.stage_data(data, 1.0, data if scheme.trapezoidal else None)
             if model.has_constraints(stage, matrix.columns(np.array([0]))[:, 0]):
@@ -201,6 +155,8 @@ class Run:
         except SampleError as error:
             error.solution = self.solution
             raise
+        if self.done:
+            self._model.close()
 
     def _keep_if_due(self) -> None:
         if self._saves(len(self._records)):
@@ -239,8 +195,7 @@ class Run:
             return self.solution
         except (KeyboardInterrupt, Exception) as error:
             # Under MPI, an interrupt may find the ranks at different points.
-            if self._layout.comm.size == 1 or self._state is not None:
+            in_step = self._layout.comm.size == 1 or hasattr(error, "on_all_ranks")
+            if in_step or self._state is not None:
                 error.solution = self.solution  # type: ignore[union-attr]
             raise
-        finally:
-            self._model.close()

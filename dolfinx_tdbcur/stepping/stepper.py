@@ -170,7 +170,7 @@ class Stepper(Run):
             if not self._may_cap:
                 raise RuntimeError(f"{text} Give max_rank to raise the cap, or to go on at it.")
             self._warn("rank", f"{text} The run goes on at that rank, and may miss tol.")
-        elif count >= 50 and decision.shown >= 0.95 * count:
+        elif count >= 50 and decision.shown >= 0.9 * count and decision.flat:
             self._warn(
                 "rank",
                 f"The solution is not low-rank: at t = {self.t:.6g} its rank is {decision.shown}, "
