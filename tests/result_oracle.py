@@ -73,5 +73,5 @@ def _piece(path):
     piece = {node.get("Name"): numbers(node) for node in root.find(".//PointData")}
     cells = {node.get("Name"): numbers(node).astype(int) for node in root.find(".//Cells")}
     piece["points"] = numbers(root.find(".//Points/DataArray"))
-    piece["cells"] = cells["connectivity"].reshape(len(cells["offsets"]), -1)
+    piece["cells"] = cells["connectivity"].reshape(-1, cells["offsets"].min(initial=999))
     return piece

@@ -7,6 +7,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, io, mesh
 from result_oracle import COEFFICIENTS, EQUAL, exact, polynomials, read_series, state_of
 
+from dolfinx_tdbcur.fem.periodic import periodic_mesh
 from dolfinx_tdbcur.results.paraview import write_series
 
 CELLS = {
@@ -79,6 +80,20 @@ def test_mixed_fields_share_one_file(tmp_path):
     check(piece, fields[1], "_u1")
     for i in range(4):
         check(piece, [lambda x, f=f, i=i: f(x)[i] for f in fields[2]], f"_u2_u{i}")
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_no_cell_is_stretched_across_a_seam(degree, tmp_path):
+    torus = periodic_mesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), [0, 1])
+    fields = [
+        lambda x: abs(x[0] - 0.5),
+        lambda x: abs(x[1] - 0.25) - abs(x[1] - 0.75) + 4 * np.minimum(0.75 - x[1], 0),
+        lambda x: 1 + 0 * x[0],
+    ]
+    piece = written(state_of(fem.functionspace(torus, ("P", degree)), fields), tmp_path)
+    check(piece, fields)
+    assert len(piece["cells"]) == 32
+    np.testing.assert_allclose(np.ptp(piece["points"][piece["cells"], :2], axis=1), 0.25)
 
 
 def test_jumps_stay_sharp(tmp_path):

@@ -97,9 +97,8 @@ def _views(comm: MPI.Comm, terminals: list[Any], owner: Any) -> list[Any]:
 
 
 def _data_at(comm: MPI.Comm, inputs: Inputs, items: list[Any], t: float) -> dict[Any, np.ndarray]:
-    """Return deterministic inputs as they are at time `t`, and leave the user's as they were."""
-    present = {item: values_of(item).copy() for item in [*inputs.copies, *items]}
-    with together(comm), holding(present):
+    """Return deterministic inputs as they are at time `t`, by the user's `update`."""
+    with together(comm):
         data = inputs.read(t, lambda: {item: values_of(item).copy() for item in items})
     return {item: data[item] for item in items}
 
@@ -133,7 +132,9 @@ def evaluate(
         for item, entry in inputs.users_random.items():
             if views := set(_views(comm, others, item)):
                 random[item], others = entry, [x for x in others if x not in views]
-        data = _data_at(comm, inputs, others, t) if others else {}
+        if others:
+            with holding({item: values_of(item).copy() for item in [*inputs.copies, *terminals]}):
+                data = _data_at(comm, inputs, others, t)
     elif others:
         raise ValueError(
             f"The functional holds {', '.join(map(str, others))}, and this state does not know "

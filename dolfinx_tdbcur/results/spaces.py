@@ -56,6 +56,14 @@ def each_column(V: fem.FunctionSpace, basis: np.ndarray) -> Iterator[fem.Functio
         yield function
 
 
+def _picked(V: fem.FunctionSpace, basis: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+    """Return the rows of a basis at local DOFs, which may be ghosts."""
+    result = np.empty((len(dofs), basis.shape[1]))
+    for k, function in enumerate(each_column(V, basis)):
+        result[:, k] = function.x.array[dofs]
+    return result
+
+
 def restricted(
     V: fem.FunctionSpace, basis: np.ndarray, i: int
 ) -> tuple[fem.FunctionSpace, np.ndarray]:
@@ -71,14 +79,29 @@ def restricted(
         parents[table] = cell_dofs(V.sub(i))
         known[i] = W, parents[: owned_size(W)]
     W, parents = known[i]
-    result = np.empty((len(parents), basis.shape[1]))
-    for k, function in enumerate(each_column(V, basis)):
-        result[:, k] = function.x.array[parents]
-    return W, result
+    return W, _picked(V, basis, parents)
+
+
+def is_packed(V: fem.FunctionSpace) -> bool:
+    """Tell whether a space stores only one triangle of a symmetric tensor."""
+    return bool(V.ufl_element().is_symmetric and V.num_sub_spaces)
+
+
+def _unpacked(V: fem.FunctionSpace, basis: np.ndarray) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """Return the space of full tensors, and the basis on it; DOLFINx cannot go between the two."""
+    shape = tuple(V.value_shape)
+    W = fem.functionspace(V.mesh, basix.ufl.blocked_element(V.ufl_element().sub_elements[0], shape))
+    low, high = np.sort(np.indices(shape).reshape(2, -1), axis=0)
+    nodes = np.zeros(W.dofmap.list.max(initial=-1) + 1, dtype=np.int32)
+    nodes[W.dofmap.list] = V.dofmap.list
+    parents = nodes[:, None] * V.dofmap.bs + high * (high + 1) // 2 + low
+    return W, _picked(V, basis, parents.ravel()[: owned_size(W)])
 
 
 def interpolated(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) -> np.ndarray:
     """Return the basis interpolated into `W`, on the same mesh."""
+    if is_packed(V) and not is_packed(W):
+        V, basis = _unpacked(V, basis)
     target, result = fem.Function(W), np.empty((owned_size(W), basis.shape[1]))
     for k, function in enumerate(each_column(V, basis)):
         target.interpolate(function)

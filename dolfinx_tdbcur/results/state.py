@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.space import cell_dofs, same_space
-from dolfinx_tdbcur.lowrank.factors import Factors, right_singular
+from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.results import functional, spaces, statistics
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.points import as_points, evaluate
@@ -76,7 +76,10 @@ class State:
         return self._function(self._factors.basis @ column, f"sample_{i}", out)
 
     def mode(self, k: int, *, out: fem.Function | None = None) -> fem.Function:
-        """Return a left singular vector of `to_dense()`; the first is number 0."""
+        """Return a left singular vector of `to_dense()`; the first is number 0.
+
+        It is zero if its singular value is lost in round-off.
+        """
         column = self._modes[:, checked_index(k, self.rank, "mode")]
         return self._function(self._factors.basis @ column, f"mode_{k}", out)
 
@@ -204,13 +207,13 @@ class State:
         """Return the state with every sample interpolated into `W`, at the cost of `rank`."""
         if not isinstance(W, fem.FunctionSpace) or W.mesh is not self._V.mesh or W.component():
             raise ValueError("W must be a function space on the state's mesh, and no subspace.")
-        source, target = self._V.ufl_element(), W.ufl_element()
-        if source.is_mixed or target.is_mixed:
+        if self._V.ufl_element().is_mixed or W.ufl_element().is_mixed:
             raise ValueError("Interpolate one field at a time, as in state.sub(0).interpolate(W).")
         shape = tuple(self._V.value_shape)
-        packed = [e.is_symmetric and e.block_size > 1 for e in (source, target)]
-        if tuple(W.value_shape) != shape or packed[0] != packed[1]:
-            raise ValueError(f"W must have the state's value shape, {shape}, and its symmetry.")
+        if tuple(W.value_shape) != shape:
+            raise ValueError(f"W must have the state's value shape, {shape}.")
+        if spaces.is_packed(W) and not spaces.is_packed(self._V):
+            raise ValueError("W stores half of a tensor, and the state all. Leave out symmetry=.")
         spaces.require_evaluable(self._V)
         return self._on(W, spaces.interpolated(self._V, self._factors.basis, W))
 
@@ -232,7 +235,9 @@ def _singular(V: fem.FunctionSpace, factors: Factors) -> tuple[np.ndarray, np.nd
     scaled = directions * lengths
     values, vectors = right_singular(V.mesh.comm, factors.basis @ scaled)
     missing = factors.rank - len(values)
-    modes = scaled @ vectors / np.where(values > 0, values, 1)
+    # Where the basis cancels to round-off, dividing would blow noise up into a mode.
+    noise = 0.1 * ROUND_OFF * np.linalg.norm(vectors * values, axis=1) @ np.abs(vectors)
+    modes = scaled @ vectors / np.where(values > noise, values, np.inf)
     return np.pad(values, (0, missing)), np.pad(modes, ((0, 0), (0, missing)))
 
 

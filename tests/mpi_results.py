@@ -1,0 +1,69 @@
+"""Checks states, series and plots on a distributed mesh. tests/test_state.py runs it."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem, io, mesh
+from matplotlib.figure import Figure
+from result_oracle import exact, polynomials, read_series, state_of
+
+from dolfinx_tdbcur import plot
+from dolfinx_tdbcur.results.paraview import write_series
+
+world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+fields = polynomials(3, 2), polynomials(1, 2), polynomials(1)
+points = np.array([[0.31, 0.42, 0], [1, 1, 0], [0.5, 0.5, 0]])
+parts = [("P", 3, (2,)), ("N1curl", 2, None), ("P", 1, None)]
+mixed = mixed_element([element(name, "triangle", k, shape=shape) for name, k, shape in parts])
+
+# All ranks on one mesh; then one rank without a cell; then two groups with a copy each.
+for case, (comm, cells) in enumerate([(world, 4), (world, 1), (world.Split(world.rank // 2), 4)]):
+    msh = mesh.create_unit_square(comm, cells, cells)
+    V = fem.functionspace(msh, mixed)
+    state = state_of(V, list(zip(*fields, strict=True)))
+    wanted = np.dstack([exact(field, points) for field in fields])
+    np.testing.assert_allclose(state.at(points), wanted, atol=1e-11)
+    with pytest.raises(ValueError, match="outside"):
+        state.at([2.0, 0.0])
+
+    part = state.sub(0).sub(1)
+    dense = exact(fields[0], part.function_space.tabulate_dof_coordinates())[:, :, 1]
+    probe = wanted[:, 0, 1] - wanted[:, 0, 1].mean()
+    np.testing.assert_allclose(part.std().x.array, dense.std(axis=0))
+    np.testing.assert_allclose(part.covariance(points[0]).x.array, probe @ dense / len(probe))
+    np.testing.assert_allclose(part.quantile(0.5).x.array, np.sort(dense, axis=0)[19])
+
+    # u.sub(2) is another coefficient than u, with the same memory.
+    u, middle = fem.Function(V), exact(fields[2], points)[:, 2]
+    np.testing.assert_allclose(state.functional((u.sub(2) + 1) * ufl.dx, u), middle + 1)
+    slope = np.diff(exact(fields[2], np.array([[0.0, 0, 0], [1, 0, 0]])))[:, 0]
+    np.testing.assert_allclose(state.functional(u[4].dx(0) * u.sub(2) * ufl.dx, u), slope * middle)
+
+    path = folder / str(case) / "series.pvd"
+    write_series([state], path, comm=world)
+    ((_, pieces),) = read_series(path)
+    assert len(pieces) == world.bcast(comm.size)
+    for piece in (piece for piece in pieces if len(piece["points"])):
+        for i in range(2):
+            std = exact(fields[i], piece["points"]).std(axis=0)
+            np.testing.assert_allclose(piece[f"std_u{i}"][:, :2], std, atol=1e-10)
+    if hasattr(io, "VTXWriter"):
+        write_series([state], path.with_suffix(".bp"), comm=world)
+        assert (path.with_suffix(".bp") / "data.0").stat().st_size > 1000
+    with pytest.raises(OSError):
+        write_series([state], path / "below_a_file.pvd", comm=world)
+
+    drawn = plot.field(state.sub(2).mean(), ax=Figure().subplots()).collections[0]
+    assert len(drawn.get_paths()) == 2 * cells**2
+
+with pytest.raises(ValueError, match="differ between"):
+    state_of(fem.functionspace(mesh.create_unit_interval(world, 9), ("P", 1)), fields[2]).at(
+        0.1 * world.rank
+    )
+print("checked")
