@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.lowrank.layout import together
 
 
 def sample_table(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
@@ -62,10 +63,14 @@ class RandomField:
         modes = list(modes)
         if not modes or not all(isinstance(mode, fem.Function) for mode in modes):
             raise TypeError("The modes of a RandomField must be a list of fem.Function.")
-        self._V = V = modes[0].function_space
+        V = modes[0].function_space
         if not all(same_space(mode.function_space, V) for mode in modes):
             raise ValueError("The modes of a RandomField must share one function space.")
-        self._coordinates = sample_table(coordinates, (len(modes),), "a RandomField")
+        self._set(V, np.column_stack([mode.x.array for mode in modes]), coordinates, mean)
+
+    def _set(self, V: fem.FunctionSpace, modes: np.ndarray, coordinates: Any, mean: Any) -> None:
+        self._V = V
+        self._coordinates = sample_table(coordinates, (modes.shape[1],), "a RandomField")
         scratch = fem.Function(V)
         if isinstance(mean, fem.Function) and same_space(mean.function_space, V):
             scratch.x.array[:] = mean.x.array
@@ -77,11 +82,23 @@ class RandomField:
             size = int(np.prod(V.value_shape))
             scratch.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
         arrays = []
-        for values in (scratch.x.array.copy(), *(mode.x.array for mode in modes)):
+        for values in (scratch.x.array.copy(), *modes.T):
             scratch.x.array[:] = values
             scratch.x.scatter_forward()
             arrays.append(scratch.x.array.copy())
         self._mean, self._modes = arrays[0], np.column_stack(arrays[1:])
+        with together(V.mesh.comm):
+            if not (np.isfinite(self._mean).all() and np.isfinite(self._modes).all()):
+                raise ValueError("The mean or a mode of a RandomField holds NaN or infinity.")
+
+
+def field_from_arrays(
+    V: fem.FunctionSpace, modes: np.ndarray, coordinates: Any, mean: Any
+) -> RandomField:
+    """Make a random field from modes (local DOFs, k), with no `fem.Function` for each."""
+    field = RandomField.__new__(RandomField)
+    field._set(V, modes, coordinates, mean)
+    return field
 
 
 def require_space(field: RandomField, V: fem.FunctionSpace, what: str) -> None:

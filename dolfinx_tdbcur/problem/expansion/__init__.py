@@ -1,0 +1,1 @@
+"""The Karhunen-Loeve expansion of a random field."""

@@ -1,0 +1,40 @@
+"""Run by mpiexec: an expansion on a distributed mesh equals the one on a whole mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.spatial
+from dolfinx import fem, mesh
+
+import dolfinx_tdbcur as tdb
+
+ROUGH = tdb.Covariance.exponential(0.5)
+
+
+def space(comm, cells, **options):
+    return fem.functionspace(mesh.create_unit_square(comm, cells, cells, **options), ("P", 1))
+
+
+# A dense solve and a compressed iteration. Crossed diagonals repeat eigenvalues.
+for cells in (6, 51):
+    options = {"diagonal": mesh.DiagonalType.crossed}
+    spaces = [space(comm, cells, **options) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
+    split, whole = (tdb.karhunen_loeve(V, ROUGH, modes=3) for V in spaces)
+    here, everywhere = (V.tabulate_dof_coordinates() for V in spaces)
+    places = scipy.spatial.KDTree(everywhere).query(here)[1]
+    np.testing.assert_allclose(split.eigenvalues, whole.eigenvalues, rtol=1e-9)
+    assert whole.eigenvalues[1] == pytest.approx(whole.eigenvalues[2], rel=1e-6)
+    for a, b in zip(split.modes, whole.modes, strict=True):
+        np.testing.assert_allclose(a.x.array, b.x.array[places], atol=1e-6)
+
+V = space(MPI.COMM_WORLD, 16)
+with pytest.raises(ValueError, match="not symmetric"):
+    tdb.karhunen_loeve(V, lambda x, y: np.exp(x[0] - y[0]), modes=2)
+
+# More modes than MPI has communicators for.
+kept = [tdb.karhunen_loeve(V, ROUGH, modes=280) for _ in range(4)]
+many = kept[-1]
+field = many.field(np.zeros((2, 280)))
+last = many.modes[-1].x.array * np.sqrt(many.eigenvalues[-1])
+np.testing.assert_allclose(field._modes[:, -1], last)
