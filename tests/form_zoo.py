@@ -46,7 +46,7 @@ def side_dofs(V, axis, value):
     return fem.locate_dofs_topological(V, msh.topology.dim - 1, side(msh, axis, value))
 
 
-def _tags(msh, dim, marker):
+def tags_by(msh, dim, marker):
     """Tag each entity by a function of its midpoint."""
     msh.topology.create_connectivity(dim, msh.topology.dim)
     index_map = msh.topology.index_map(dim)
@@ -55,17 +55,18 @@ def _tags(msh, dim, marker):
     return mesh.meshtags(msh, dim, every, values.astype(np.int32))
 
 
-def _shuffled(msh, comm, degree=1, move=lambda x: x):
+def shuffled(msh, comm, degree=1, move=lambda x: x):
     """Rebuild a serial simplex mesh with a geometry of some degree, and vertices in any order."""
-    element = basix.ufl.element("Lagrange", msh.basix_cell(), degree, shape=(msh.geometry.dim,))
     cell = msh.basix_cell()
+    points = basix.ufl.element("Lagrange", cell, degree).basix_element.points
     vertices = fem.functionspace(msh, ("Lagrange", 1))
     corners = vertices.tabulate_dof_coordinates()[:, : msh.geometry.dim]
     cells = np.random.default_rng(0).permuted(vertices.dofmap.list, axis=1)
-    weights = basix.ufl.element("Lagrange", cell, 1).tabulate(0, element.basix_element.points)[0]
+    weights = basix.ufl.element("Lagrange", cell, 1).tabulate(0, points)[0]
     nodes = (weights @ corners[cells]).reshape(-1, msh.geometry.dim)
     x, numbers = np.unique(nodes.round(12), axis=0, return_inverse=True)
     cells, x = numbers.reshape(len(cells), -1).astype(np.int64), move(x)
+    element = basix.ufl.element("Lagrange", cell, degree, shape=(x.shape[1],))
     if comm.rank:
         cells, x = cells[:0], x[:0]
     return mesh.create_mesh(comm, cells=cells, x=x, e=ufl.Mesh(element), partitioner=_ghosting())
@@ -99,7 +100,7 @@ def graded_interval(comm=MPI.COMM_SELF):
 def upwind_quadrilaterals(comm=MPI.COMM_SELF):
     """DG on skewed quadrilaterals: upwinding, interior penalty, and a one-sided tagged dS."""
     msh = mesh.create_unit_square(comm, 8, 8, mesh.CellType.quadrilateral)
-    facets = _tags(msh, 1, lambda x: np.isclose(x[0], 0) + 2 * np.isclose(x[0], 0.5))
+    facets = tags_by(msh, 1, lambda x: np.isclose(x[0], 0) + 2 * np.isclose(x[0], 0.5))
     # A one-sided term is the same for every numbering only if the user picks the side.
     left = fem.Function(fem.functionspace(msh, ("DG", 0)))
     left.interpolate(lambda x: 1.0 * (x[0] < 0.5))
@@ -146,9 +147,9 @@ def curved_from_a_file(comm=MPI.COMM_SELF):
     def bend(x):
         return (1 + x[:, :1]) * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])])
 
-    msh = _shuffled(mesh.create_unit_square(MPI.COMM_SELF, 6, 6), comm, 2, bend)
-    cells = _tags(msh, 2, lambda x: 1 + (np.hypot(x[0], x[1]) > 1.5))
-    facets = _tags(msh, 1, lambda x: np.isclose(x[1], 0) + 2 * (np.hypot(x[0], x[1]) > 1.98))
+    msh = shuffled(mesh.create_unit_square(MPI.COMM_SELF, 6, 6), comm, 2, bend)
+    cells = tags_by(msh, 2, lambda x: 1 + (np.hypot(x[0], x[1]) > 1.5))
+    facets = tags_by(msh, 1, lambda x: np.isclose(x[1], 0) + 2 * (np.hypot(x[0], x[1]) > 1.98))
     msh, cells, facets = _through_a_file(msh, cells, facets)
     V = fem.functionspace(msh, ("Lagrange", 2))
     u, v, x, t, xi = _inputs(V)
@@ -179,7 +180,7 @@ def curved_from_a_file(comm=MPI.COMM_SELF):
 
 def eddy_currents(comm=MPI.COMM_SELF):
     """Second-order Nedelec elements on tetrahedra, with random tangential data."""
-    msh = _shuffled(mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 1), comm)
+    msh = shuffled(mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 1), comm)
     V = fem.functionspace(msh, ("N1curl", 2))
     u, v, x, t, xi = _inputs(V)
     current = fem.Function(V)
@@ -197,7 +198,7 @@ def eddy_currents(comm=MPI.COMM_SELF):
 
 def darcy(comm=MPI.COMM_SELF):
     """Raviart-Thomas and DG. The flux has no Dt, and its initial value is inconsistent."""
-    msh = _shuffled(mesh.create_unit_square(MPI.COMM_SELF, 5, 5), comm)
+    msh = shuffled(mesh.create_unit_square(MPI.COMM_SELF, 5, 5), comm)
     parts = [basix.ufl.element(name, "triangle", k) for name, k in (("RT", 2), ("DG", 1))]
     V = fem.functionspace(msh, basix.ufl.mixed_element(parts))
     u, v, x, t, xi = _inputs(V)

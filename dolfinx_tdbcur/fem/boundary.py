@@ -45,6 +45,7 @@ class Boundary:
         inputs: Inputs,
     ) -> None:
         self._space, self._inputs = space, inputs
+        self._nodes = space.V.mesh.geometry.x.copy()
         holder = np.full((len(space.labels), 1), -1.0)
         for number, condition in enumerate(conditions):
             is_expression = isinstance(condition, ExpressionCondition)
@@ -91,8 +92,17 @@ class Boundary:
         condition.set(scratch)
         return scratch[self.dofs[held]]
 
+    def mesh_moved(self) -> bool:
+        """Tell whether this rank's nodes have moved since the conditions were placed."""
+        return not np.array_equal(self._nodes, self._space.V.mesh.geometry.x)
+
     def read(self) -> Data:
         """Return the present values of the ordinary conditions, as an entry of the data."""
+        if self.mesh_moved():
+            raise ValueError(
+                "The mesh moved during a run, which is not supported. Keep it fixed, and write "
+                "the motion into the form, as a map from that mesh."
+            )
         values = self._mean.copy()
         for condition, held in self._plain:
             values[held] = self._evaluate(condition, held)
@@ -101,8 +111,14 @@ class Boundary:
 
 def random_source(condition: fem.DirichletBC, random: dict[Any, Any]) -> Any:
     """Return the random constant or function that is a condition's value, or None."""
-    value = condition._cpp_object.value
-    return next((item for item in random if item._cpp_object is value), None)
+    return next((item for item in random if same_values(condition._cpp_object.value, item)), None)
+
+
+def same_values(value: Any, item: fem.Function | fem.Constant) -> bool:
+    """Tell whether a C++ function or constant is `item`, or a view such as `item.sub(0)`."""
+    if isinstance(item, fem.Function) and hasattr(value, "x"):
+        return value.x is item._cpp_object.x
+    return value is item._cpp_object
 
 
 class BoundaryRows:

@@ -60,12 +60,18 @@ def _functionals(
         if element.is_symmetric:
             size = math.isqrt(len(values))
             values = [values[i * size + j] for i in range(size) for j in range(i + 1)]
-        _, points, scalar = _functionals(element.sub_elements[0], values[:1], domain)
+        parts = [_functionals(element.sub_elements[0], [value], domain) for value in values]
+        _, points, scalar = parts[0]
         weights = np.einsum("dp,ab->dapb", scalar[:, :, 0], np.eye(len(values)))
-        return values, points, weights.reshape(-1, len(points), len(values))
+        return [p[0][0] for p in parts], points, weights.reshape(-1, len(points), len(values))
     if element.is_quadrature:
         points = element.custom_quadrature()[0]
         return values, points, np.eye(len(points))[:, :, None]
+    if element.basix_element.interpolation_nderivs:
+        raise ValueError(
+            "An expression cannot be interpolated into an element whose DOFs are derivatives. "
+            "Give the data as a fem.Function on that space."
+        )
     points, matrix = element.basix_element.points, element.basix_element.interpolation_matrix
     weights = matrix.reshape(len(matrix), -1, len(points)).transpose(0, 2, 1)
     return _pull_back(element, values, domain), points, weights

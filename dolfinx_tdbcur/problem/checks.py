@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import extract_type
 
+from dolfinx_tdbcur.fem.boundary import same_values
 from dolfinx_tdbcur.fem.kernels import INTEGRAL_KINDS
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
@@ -70,7 +71,6 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
         raise ValueError(
             "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
         )
-    _check_measures(form, name)
     if "interior_facet" in kinds:
         _require_ghost_cells(V.mesh)
 
@@ -80,15 +80,25 @@ def _arguments(integrand: Any) -> set[Any]:
     return {argument for part in parts for argument in extract_type(part, ufl.Argument)}
 
 
-def _check_measures(form: ufl.Form, name: str) -> None:
-    for kind in INTEGRAL_KINDS:
-        integrals = form.integrals_by_type(kind)
-        tags = {id(i.subdomain_data()) for i in integrals if i.subdomain_data() is not None}
-        tagged = any(i.subdomain_id() not in ("everywhere", "otherwise") for i in integrals)
-        if len(tags) > 1 or (tagged and not tags):
+def check_pointwise(expression: Any, msh: mesh.Mesh, name: str) -> None:
+    """Check an expression that is to be interpolated."""
+    check_terminals(expression, msh, name)
+    on_facets = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
+    if any(extract_type(expression, kind) for kind in on_facets):
+        raise ValueError(
+            f"{name} holds a quantity of facets, such as FacetNormal, which has no value at a "
+            "DOF. Write it in terms of x, or put it into a fem.Function."
+        )
+
+
+def check_no_aliases(terminals: list[Any], per_sample: list[Any]) -> None:
+    """Refuse a second function on the array of one whose values differ by sample."""
+    functions = [item for item in per_sample if isinstance(item, fem.Function)]
+    for terminal in dict.fromkeys(terminals):
+        if any(f is not terminal and same_values(terminal._cpp_object, f) for f in functions):
             raise ValueError(
-                f"The {kind} integrals of {name} on subdomains must share one set of tags. Make "
-                "one ufl.Measure(..., subdomain_data=tags), and use it for all of them."
+                f"The function {terminal} shares its array with the unknown or a random function, "
+                "but UFL takes it for unrelated data. Use that function itself, or a copy()."
             )
 
 

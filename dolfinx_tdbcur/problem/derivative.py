@@ -8,7 +8,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 
 class TimeDerivative(ufl.Coefficient):
@@ -69,6 +69,37 @@ def expand(
     form: ufl.Form, u: fem.Function, t: fem.Constant | None, rate: ufl.Coefficient, sigma: Any
 ) -> ufl.Form:
     """Replace each Dt by the chain rule: `rate` is that of `u`, and `sigma du` that of `du`."""
+    if extract_type(form, ufl.classes.VariableDerivative):
+        form = expand_derivatives(form)  # ufl.diff(f, Dt(u)) needs the placeholder.
+    return ufl.replace(form, _rates(form, u, t, rate, sigma))
+
+
+def is_derivative(J: ufl.Form, F: ufl.Form, u: fem.Function) -> bool:
+    """Tell whether `J` is `ufl.derivative(F, u)`, term for term."""
+
+    def identity(form: ufl.Form) -> tuple[Any, ...]:
+        form = expand_derivatives(form)
+        terminals = [id(item) for item in (*form.coefficients(), *form.constants())]
+        return form.signature(), terminals
+
+    return identity(J) == identity(ufl.derivative(F, u, ufl.TrialFunction(u.function_space)))
+
+
+def mass_jacobian(
+    F: ufl.Form, u: fem.Function, t: fem.Constant | None, rate: ufl.Coefficient, sigma: Any
+) -> ufl.Form:
+    """Return the part of the Jacobian that `ufl.derivative(F, u)` leaves out: that through Dt."""
+    trial, twin = ufl.TrialFunction(u.function_space), ufl.Coefficient(u.function_space)
+    rates = _rates(F, u, t, rate, sigma)
+    inner = {marker: ufl.replace(value, {u: twin}) for marker, value in rates.items()}
+    form = ufl.replace(expand_derivatives(F), inner)
+    mass = sigma * ufl.derivative(form, rate, trial) + ufl.derivative(form, twin, trial)
+    return ufl.replace(mass, {twin: u})
+
+
+def _rates(
+    form: ufl.Form, u: fem.Function, t: fem.Constant | None, rate: ufl.Coefficient, sigma: Any
+) -> dict[TimeDerivative, Any]:
     rates = {}
     for marker in markers_in(form):
         operand = marker.operand
@@ -84,4 +115,4 @@ def expand(
                 raise ValueError("Dt holds the test function. Write Dt(u) * v, not Dt(u * v).")
             result += sigma * operand
         rates[marker] = result
-    return ufl.replace(form, rates)
+    return rates

@@ -52,9 +52,12 @@ def resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondi
     V = whole if condition.V is None else condition.V
     require_subspace(V._cpp_object, whole)
     value = as_expression(condition.value, V.value_shape, "The value of a DirichletBC")
-    dofs = np.asarray(condition.dofs)
-    if (dofs.size and dofs.dtype.kind not in "iu") or dofs.ndim not in (1, 2):
-        raise TypeError("The dofs of a DirichletBC must be integers, from fem.locate_dofs_*.")
+    dofs = np.atleast_1d(condition.dofs)
+    if (dofs.size and dofs.dtype.kind not in "iu") or dofs.shape[:-1] not in ((), (2,)):
+        raise TypeError(
+            "The dofs of a DirichletBC must be an array of integers, or a pair of them, from "
+            "fem.locate_dofs_*."
+        )
     dofs = dofs.astype(np.int32)
     dofs = dofs[0] if dofs.ndim == 2 else unroll(dofs, V.dofmap.bs)
     if not np.isin(dofs, cell_dofs(V)).all():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -80,7 +81,9 @@ class InitialData:
         return table if self.coordinates is None else np.hstack([table, self.coordinates])
 
 
-def initial_data(initial: Any, u: fem.Function, random: dict[Any, Any]) -> InitialData:
+def initial_data(
+    initial: Any, u: fem.Function, t: fem.Constant | None, random: dict[Any, Any]
+) -> InitialData:
     """Check the user's `initial`."""
     V = u.function_space
     if isinstance(initial, State):
@@ -96,13 +99,13 @@ def initial_data(initial: Any, u: fem.Function, random: dict[Any, Any]) -> Initi
         return _from_array(initial, V)
     if isinstance(initial, fem.Function) and initial not in random:
         if same_space(initial.function_space, V):
-            return _deterministic(lambda: initial)
+            return _deterministic(lambda *_: initial)
     elif callable(initial) and not isinstance(initial, (ufl.core.expr.Expr, ufl.Form)):
-        return _deterministic(lambda: _interpolate(initial, V, list(random)))
-    if isinstance(initial, (int, float)):
+        return _from_callable(initial, V, t, list(random))
+    if isinstance(initial, numbers.Real):
         initial = np.full(V.value_shape, float(initial))
     expression = as_expression(initial, V.value_shape, "initial")
-    checks.check_terminals(expression, V.mesh, "initial")
+    checks.check_pointwise(expression, V.mesh, "initial")
     if u in set(derivative.terminals_in(expression)) or derivative.markers_in(expression):
         raise ValueError("initial cannot be an expression of the unknown. Use a copy, u.copy().")
     return InitialData(lambda *at: _from_expression(expression, *at), expressions=(expression,))
@@ -117,9 +120,9 @@ def _repeated(column: np.ndarray, inputs: Inputs) -> InitialMatrix:
     return InitialMatrix.of_factors(Factors(column, np.ones((1, len(inputs.parameters)))))
 
 
-def _deterministic(function: Callable[[], fem.Function]) -> InitialData:
-    def build(space: Space, inputs: Inputs, _: Data) -> InitialMatrix:
-        column = function().x.array[: space.owned, None].copy()
+def _deterministic(function: Callable[[Inputs, Data], fem.Function]) -> InitialData:
+    def build(space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
+        column = function(inputs, data).x.array[: space.owned, None].copy()
         if not np.isfinite(column).all():
             raise ValueError(
                 "The initial data are not finite. Note that a callable is evaluated once for all "
@@ -130,16 +133,23 @@ def _deterministic(function: Callable[[], fem.Function]) -> InitialData:
     return InitialData(build)
 
 
-def _interpolate(source: Any, V: fem.FunctionSpace, random: list[Any]) -> fem.Function:
+def _from_callable(
+    source: Any, V: fem.FunctionSpace, t: fem.Constant | None, random: list[Any]
+) -> InitialData:
     if V.ufl_element().is_mixed:
         raise TypeError(
             "DOLFINx cannot interpolate a callable into a mixed space. Pass initial as "
             "ufl.as_vector([...]), or as a function whose parts you have interpolated."
         )
-    function = fem.Function(V)
-    with holding(dict.fromkeys(random, np.nan)):
-        function.interpolate(source)
-    return function
+
+    def interpolate(inputs: Inputs, data: Data) -> fem.Function:
+        function = fem.Function(V)
+        time = {} if t is None else {t: data[inputs.copies[t]]}
+        with holding(dict.fromkeys(random, np.nan) | time):
+            function.interpolate(source)
+        return function
+
+    return _deterministic(interpolate)
 
 
 def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:

@@ -6,16 +6,18 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition, random_source
+from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition, random_source, same_values
 from dolfinx_tdbcur.fem.equation import Equation, SemiDiscrete
 from dolfinx_tdbcur.fem.inputs import Inputs
 from dolfinx_tdbcur.fem.rows import Discretisation
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.problem import checks, derivative, dirichlet
+from dolfinx_tdbcur.problem import checks, derivative, dirichlet, measures
 from dolfinx_tdbcur.problem.initial import initial_data
 from dolfinx_tdbcur.problem.samples import normalised_weights, parameter_table
 
@@ -60,21 +62,25 @@ class RandomProblem:
     ) -> None:
         checks.check_unknown(u)
         self._V = V = u.function_space
-        self._u, self._t, self._update, self._forms = u, t, update, (F, J)
+        self._u, self._t, self._update = u, t, update
         self._petsc_options = dict(petsc_options or {})
         forms = [F] if J is None else [F, J]
         for arity, form in enumerate(forms, start=1):
             checks.check_form(form, u, arity)
+        forms = measures.with_common_tags(forms)
+        self._forms = (forms[0], None if J is None else forms[1])
         with together(V.mesh.comm):
             self._check_time()
             self._random, table = parameter_table(samples, u, t)
             self._conditions = [self._condition(bc) for bc in _as_list(bcs)]
-            self._initial = initial_data(initial, u, self._random)
+            self._initial = initial_data(initial, u, t, self._random)
             self._parameters = self._initial.complete(table)
             self._weights = normalised_weights(weights, len(self._parameters))
             values = [c.value for c in self._conditions if isinstance(c, ExpressionCondition)]
             read = [*forms, *values, *self._initial.expressions]
             self._terminals = [item for part in read for item in derivative.terminals_in(part)]
+            self._terminals += [] if t is None else [t]
+            checks.check_no_aliases(self._terminals, [u, *self._random])
             self._check_used()
         inside = [derivative.terminals_in(marker.operand) for marker in derivative.markers_in(F)]
         moving = {u, t, *self._random}
@@ -93,11 +99,16 @@ class RandomProblem:
     def _condition(self, bc: Any) -> Any:
         if isinstance(bc, fem.DirichletBC):
             dirichlet.require_subspace(bc._cpp_object.function_space, self._V)
+            if same_values(bc._cpp_object.value, self._u):
+                raise ValueError(
+                    "The value of a Dirichlet condition is the unknown itself. Give it a function "
+                    "of its own, such as u.copy()."
+                )
             return bc
         if not isinstance(bc, dirichlet.DirichletBC):
             raise TypeError(f"bcs holds a {type(bc).__name__}; use fem.dirichletbc or DirichletBC.")
         condition = dirichlet.resolve(bc, self._V)
-        checks.check_terminals(condition.value, self._V.mesh, "A DirichletBC")
+        checks.check_pointwise(condition.value, self._V.mesh, "A DirichletBC")
         if self._u in set(derivative.terminals_in(condition.value)) or derivative.markers_in(
             condition.value
         ):
@@ -131,12 +142,14 @@ class RandomProblem:
                 "F has no time derivative of the unknown. Write it as Dt(u) * v * dx, in place of "
                 "a difference such as (u - u_old) / dt: the scheme is chosen in solve."
             )
+        if J is not None and derivative.is_derivative(J, F, u):
+            J = None  # Known to be exact, it needs no iteration to confirm a solution.
         if J is not None:
             markers = derivative.markers_in(J)
             has_mass = any(ufl.algorithms.extract_arguments(marker.operand) for marker in markers)
             J = derivative.expand(J, u, self._t, rate, inputs.sigma)
             if not has_mass:
-                J += inputs.sigma * ufl.derivative(residual, rate, ufl.TrialFunction(self._V))
+                J += derivative.mass_jacobian(F, u, self._t, rate, inputs.sigma)
             J = ufl.replace(J, inputs.copies)
         return SemiDiscrete(ufl.replace(residual, inputs.copies), rate, J)
 
@@ -149,7 +162,10 @@ class RandomProblem:
         return Boundary(self._conditions, self._space, self._inputs)
 
     def _discretise(self, trapezoidal: bool) -> Discretisation:
-        """Compile what a scheme needs, once."""
+        """Compile what a scheme needs: once, unless the mesh has moved since."""
+        if self._V.mesh.comm.allreduce(self._boundary.mesh_moved(), MPI.LOR):
+            del self._space, self._boundary
+            self._equations = {}
         if trapezoidal not in self._equations:
             self._equations[trapezoidal] = Equation(
                 self._pde, self._space, self._inputs, trapezoidal

@@ -1,0 +1,66 @@
+"""Gives all integrals of a kind their tags, so that DOLFINx loses none of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+
+from dolfinx_tdbcur.fem import compat
+
+
+def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
+    ids = integral.subdomain_id()
+    return ids if isinstance(ids, tuple) else (ids,)
+
+
+def _tags_of(integrals: list[ufl.Integral], kind: str) -> Any:
+    """Return the one set of tags that integrals of a kind use, or None if they use none."""
+    tagged = [i for i in integrals if _subdomains(i)[0] not in ("everywhere", "otherwise")]
+    if not tagged:
+        return None
+    for candidates in (tagged, integrals):
+        found = {id(data): data for i in candidates if (data := i.subdomain_data()) is not None}
+        if found:
+            break
+    if len(found) != 1:
+        raise ValueError(
+            f"The {kind} integrals on subdomains must share one set of tags. Make one "
+            "ufl.Measure(..., subdomain_data=tags), and use it for all of them."
+        )
+    (tags,) = found.values()
+    needed = tagged[0].ufl_domain().ufl_cargo().topology.dim - (kind != "cell")
+    if getattr(tags, "dim", needed) != needed:
+        raise ValueError(
+            f"The {kind} integrals have tags of dimension {tags.dim}, but need {needed}. Give the "
+            "cell tags to dx, and the facet tags to ds and dS."
+        )
+    return tags
+
+
+def with_common_tags(forms: list[ufl.Form]) -> list[ufl.Form]:
+    """Check the measures of forms, and return equal forms with one subdomain to an integral.
+
+    DOLFINx reads the tags from the first integral of a kind alone. If that has none, as in
+    `f * ufl.ds(1) + g * ds(2)`, it drops the others without a word.
+    """
+    by_kind: dict[str, list[ufl.Integral]] = {}
+    for form in forms:
+        for integral in form.integrals():
+            by_kind.setdefault(integral.integral_type(), []).append(integral)
+    tags = {kind: _tags_of(integrals, kind) for kind, integrals in by_kind.items()}
+
+    def parts(integral: ufl.Integral) -> list[ufl.Integral]:
+        kind, integrand, domain = (
+            integral.integral_type(),
+            integral.integrand(),
+            integral.ufl_domain(),
+        )
+        return [
+            ufl.Integral(
+                integrand, kind, domain, k, compat.metadata_for(k, integral.metadata()), tags[kind]
+            )
+            for k in _subdomains(integral)
+        ]
+
+    return [ufl.Form([part for i in form.integrals() for part in parts(i)]) for form in forms]
