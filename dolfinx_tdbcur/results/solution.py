@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
+from mpi4py import MPI
 
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tdbcur.results import storage
+from dolfinx_tdbcur.results.archive import as_path
+from dolfinx_tdbcur.results.dof_order import DofOrder
+from dolfinx_tdbcur.results.paraview import write_series
 from dolfinx_tdbcur.results.state import State
 
 
@@ -60,7 +70,9 @@ class Solution:
         history: list[StepRecord],
         column_solves: int,
         chosen_dofs: np.ndarray,
+        comm: MPI.Comm | None = None,
     ) -> None:
+        self._comm = states[0]._V.mesh.comm if comm is None else comm
         self.states, self.history = states, history
         self.column_solves, self.chosen_dofs = column_solves, chosen_dofs
 
@@ -78,6 +90,42 @@ class Solution:
     def error_estimate(self) -> float:
         """The estimated relative L2 error of `final`, in its worst field; NaN if unknown."""
         return float(np.max(self.history[-1].error_estimate)) if self.history else float("nan")
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the solution to one file, all or nothing, for `load`. All ranks of the run call it.
+
+        Args:
+            path: The file, in a folder that exists. Earlier results there are replaced.
+            overwrite: Replace any other file too, such as a checkpoint.
+
+        Raises:
+            FileExistsError: There is a file that `save` did not write, or that cannot be read.
+        """
+        target, order = as_path(path, "path"), DofOrder(self.final._V)
+        contents = storage.Contents.of_results(
+            order, [(state.t, state._factors) for state in self.states], self.final._weights,
+            self.history, self.column_solves, self.chosen_dofs,
+        )  # fmt: skip
+
+        def guard() -> None:
+            if not overwrite:
+                storage.require_results(target)
+
+        storage.write(target, self._comm, order, contents, guard)
+
+    def write(
+        self, path: str | os.PathLike[str], *, modes: int = 3, samples: Iterable[int] = ()
+    ) -> None:
+        """Write the mean, the deviation, modes and samples of `states` as a series for ParaView.
+
+        All ranks of the run call it.
+
+        Args:
+            path: A name that ends in .pvd (VTK's text files) or .bp (VTX, binary, by ADIOS2).
+            modes: The number of modes. Those beyond a state's rank are zero.
+            samples: The numbers of the samples to write.
+        """
+        write_series(self.states, path, modes=modes, samples=samples, comm=self._comm)
 
     def __repr__(self) -> str:
         steps, samples = len(self.history), self.final.num_samples
@@ -98,3 +146,24 @@ class Solution:
                 f"  time in steps   {seconds:.3g} s",
             ]
         return "\n".join(lines)
+
+
+def load(path: str | os.PathLike[str], V: fem.FunctionSpace) -> Solution:
+    """Read a saved solution, or the solution so far from a checkpoint. Collective over the mesh.
+
+    Args:
+        path: A file from `Solution.save`, or from `solve(..., checkpoint=path)`.
+        V: The unknown's space, on the same mesh. The number of ranks may differ.
+
+    Raises:
+        ValueError: The file belongs to another mesh or space, or is damaged, foreign, or of a
+            newer format.
+    """
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be the unknown's function space, not a {type(V).__name__}.")
+    source, order = as_path(path, "path"), DofOrder(V)
+    with contextlib.closing(storage.Reader(source, order)) as reader:
+        header, states = reader.header, reader.states()
+    history = [storage.from_fields(StepRecord, record) for record in header["history"]]
+    chosen = order.owned_among(order.labels(header["chosen_dofs"]))
+    return Solution(states, history, header["column_solves"], chosen)

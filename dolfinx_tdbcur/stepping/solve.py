@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.archive import as_path
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.stepping.checkpoint import CheckpointedRun
 from dolfinx_tdbcur.stepping.control import RankBand
-from dolfinx_tdbcur.stepping.run import check_callback
+from dolfinx_tdbcur.stepping.run import check_callback, whole_number
 from dolfinx_tdbcur.stepping.stepper import Stepper
 
 
@@ -30,6 +33,8 @@ def solve(
     save_every: int | None = None,
     callback: Callable[[State], object] | None = None,
     comm: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Solve a problem for all its samples, by implicit TDB-CUR.
@@ -54,6 +59,10 @@ def solve(
         save_every: Keep the state after every so many steps. The first and last are always kept.
         callback: `callback(state)` is called after each step.
         comm: All the ranks that work together. The default is the mesh's communicator.
+        checkpoint: A file that the run keeps up to date. If it exists, the run resumes from it; if
+            it belongs to another run, it is refused and left as it is.
+        checkpoint_every: Write the checkpoint after every so many steps, not every three minutes.
+            It is also written at the end.
         progress: Show a progress bar. By default it shows on a terminal only.
 
     Raises:
@@ -61,9 +70,17 @@ def solve(
             (Ctrl-C included), has the solution so far as its attribute `solution`.
     """
     check_callback(callback)
-    stepper = Stepper(
-        problem, t_span, dt, scheme=scheme, tol=tol, rank=rank, max_rank=max_rank,
-        witnesses=witnesses, screen=screen, seed=seed, algorithm=algorithm,
-        oversampling=oversampling, save_every=save_every, comm=comm,
-    )  # fmt: skip
-    return stepper._finish(callback, progress)
+    options: dict[str, Any] = {
+        "scheme": scheme, "tol": tol, "rank": rank, "max_rank": max_rank, "witnesses": witnesses,
+        "screen": screen, "seed": seed, "algorithm": algorithm, "oversampling": oversampling,
+        "save_every": save_every, "comm": comm,
+    }  # fmt: skip
+    if checkpoint is None:
+        if checkpoint_every is not None:
+            raise ValueError("checkpoint_every needs a file to write. Give checkpoint=path too.")
+        return Stepper(problem, t_span, dt, **options)._finish(callback, progress)
+    path = as_path(checkpoint, "checkpoint")
+    if checkpoint_every is not None:
+        checkpoint_every = whole_number(checkpoint_every, "checkpoint_every", 1)
+    run = CheckpointedRun(problem, t_span, dt, **options)
+    return run.run(path, checkpoint_every, callback, progress)
