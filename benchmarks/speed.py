@@ -18,6 +18,7 @@ import numpy as np
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import PlainLoop, relative_errors
+from benchmarks.tables import header
 
 TIMED = 8
 PARTS = ("columns", "witnesses", "rows", "screening", "basis", "selection", "compression")
@@ -75,7 +76,7 @@ def measure(group: Group) -> list[tuple[str, str]]:
     lines = []
     for label, run in group.runs.items():
         seconds, solution = timed(
-            lambda: tdb.solve(case.problem(), span, case.dt, **options, **run)
+            lambda run=run: tdb.solve(case.problem(), span, case.dt, **options, **run)
         )
         found = np.column_stack([solution.final.sample(i).x.array for i in range(TIMED)])
         error = relative_errors(case.V, found, exact).max()
@@ -96,11 +97,6 @@ def measure(group: Group) -> list[tuple[str, str]]:
     return lines
 
 
-def header(*names: str) -> None:
-    """Print the head of a Markdown table."""
-    print("| " + " | ".join(names) + " |\n|" + " --- |" * len(names))
-
-
 def main() -> None:
     """Print the table of speed-ups, then where the time goes."""
     keys = list(dict.fromkeys(group.key for group in GROUPS))
@@ -117,7 +113,6 @@ def main() -> None:
         for speed, shares in measure(group) if group.key in chosen else []:
             print(speed, flush=True)
             profile.append(shares)
-    print()
     header("Case", *(part.capitalize() for part in PARTS), "Set-up")
     print("\n".join(profile))
 

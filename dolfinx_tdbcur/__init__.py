@@ -4,13 +4,17 @@ The method is implicit TDB-CUR, by Naderi, Akhavan and Babaee (arXiv:2408.16591)
 are the whole public interface; every submodule is private.
 """
 
-from dolfinx_tdbcur import _environment  # noqa: F401
+from dolfinx_tdbcur import _environment, plot  # noqa: F401
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
+from dolfinx_tdbcur.fem.periodic import periodic_mesh
 from dolfinx_tdbcur.lowrank.layout import group_comm
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
+from dolfinx_tdbcur.problem.expansion.karhunen_loeve import karhunen_loeve
+from dolfinx_tdbcur.problem.expansion.kernels import Covariance
 from dolfinx_tdbcur.problem.random_field import RandomField
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.problem.tables.read import read_samples
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.stepping.control import RankBand
 from dolfinx_tdbcur.stepping.full import solve_full
@@ -19,6 +23,7 @@ from dolfinx_tdbcur.stepping.stepper import Stepper
 
 __all__ = [
     "AccuracyWarning",
+    "Covariance",
     "DirichletBC",
     "Dt",
     "RandomField",
@@ -28,6 +33,10 @@ __all__ = [
     "Solution",
     "Stepper",
     "group_comm",
+    "karhunen_loeve",
+    "periodic_mesh",
+    "plot",
+    "read_samples",
     "solve",
     "solve_full",
 ]

@@ -16,8 +16,8 @@ def imports(path):
 
 
 def test_imports_run_one_way():
-    for path in ROOT.glob("*/*.py"):
-        level = LAYERS.index(path.parent.name)
+    for path in ROOT.glob("*/**/*.py"):
+        level = LAYERS.index(path.relative_to(ROOT).parts[0])
         for name in imports(path):
             package, *parts = name.split(".")
             assert package != "dolfinx_tdbcur" or LAYERS.index(parts[0]) <= level, (path, name)

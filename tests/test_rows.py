@@ -30,10 +30,10 @@ def test_every_kind_of_operator_is_vectorised():
 
 @pytest.mark.parametrize("fault", ["unknown code", "wrong values"])
 def test_stock_kernels_take_over(monkeypatch, fault):
-    def spoilt(body, name):
+    def spoilt(body, name, cells):
         if fault == "unknown code":
-            return vectorise.vectorise("while (1) break;", name)
-        return vectorise.vectorise(body.replace("+=", "+= 2 *"), name)
+            return vectorise.vectorise("while (1) break;", name, cells=cells)
+        return vectorise.vectorise(body.replace("+=", "+= 2 *"), name, cells=cells)
 
     monkeypatch.setattr(kernels, "vectorise", spoilt)
     monkeypatch.setattr(kernels, "_vectorised", kernels._vectorised.__wrapped__)

@@ -46,6 +46,13 @@ class PatchForm:
     def _kernels(self) -> Any:
         return form_program(self._ufl, self.compiled)
 
+    @property
+    def tensor_entries(self) -> int:
+        """The number of entries in all of this rank's element tensors."""
+        size = self._space.V.element.space_dimension
+        shapes = [domain.cells.shape for domain in self._kernels[1]]
+        return sum(count * (sides * size) ** self.compiled.rank for count, sides in shapes)
+
     @functools.cached_property
     def _touching(self) -> list[scipy.sparse.csr_matrix]:
         """For each integral, the entities that touch each local DOF."""
@@ -102,7 +109,7 @@ class Equation:
 
     Attributes:
         exact: The Jacobian is the derivative of the residual.
-        linear: The residual is affine in the unknown, and the Jacobian exact.
+        linear: The residual is affine in the unknown.
         uniform: Also, the Jacobian reads no random input.
     """
 
@@ -127,8 +134,11 @@ class Equation:
         switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
         tested = {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
         self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
-        self.linear = self.exact and u not in self.jacobian_inputs | tested
-        self.uniform = self.linear and self.jacobian_inputs.isdisjoint({z, *inputs.random})
+        derived = jacobian
+        if not self.exact:
+            derived = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u, trial))
+        self.linear = u not in {*derived.coefficients(), *tested}
+        self.uniform = self.linear and self.jacobian_inputs.isdisjoint({u, z, *inputs.random})
 
     def same_jacobian(self, data: Any, other: Any) -> bool:
         """Tell whether two stages have one Jacobian for all samples and states, on this rank."""

@@ -6,7 +6,7 @@ import ctypes
 import functools
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
@@ -57,40 +57,48 @@ class Program:
 
 
 def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
-    """Compare a vectorised kernel with the stock one, on made-up data."""
-    random = np.random.default_rng(0)
+    """Compare the rewritings of a kernel with the stock one, on made-up data."""
+    random, lanes = np.random.default_rng(0), native.LANES
     nodes = sides * compat.geometry_dofmap(program.mesh).shape[1]
     inputs = sides * sum(f.function_space.element.space_dimension for f in program.coefficients)
     count = sum(np.size(constant.value) for constant in program.constants)
-    values, constants = (random.uniform(0, 1, (n, 2 * native.LANES)) for n in (inputs, count))
-    values[:, native.LANES :] -= 0.5
-    geometry = (random.uniform(0, 1, (1, 3 * nodes)), np.array([[0, 1]]), np.zeros((1, 2)))
-    maps = (np.zeros(inputs), np.arange(inputs)[None], np.arange(outputs)[None])
-    ours, stock = (
-        native.assemble([native.Job(k, geometry, *maps)], [values], constants, outputs)
-        for k in (kernel, Kernel(kernel.stock))
-    )
+    values, constants = (random.uniform(0, 1, (n, 2 * lanes)) for n in (lanes * inputs, count))
+    values[:, lanes:] -= 0.5
+    facets = np.tile([0, 1], (lanes, 1))
+    geometry = (random.uniform(0, 1, (lanes, 3 * nodes)), facets, 0 * facets)
+    gather, scatter = (np.arange(lanes * n).reshape(lanes, n) for n in (inputs, outputs))
+
+    def results(kernel: Kernel) -> np.ndarray:
+        jobs = [native.Job(kernel, geometry, np.zeros(inputs), gather, scatter)]
+        one = native.OneSample(jobs, [values[:, 0].copy()], constants[:, 0].copy(), scatter.size)
+        many = native.assemble(jobs, [values], constants, scatter.size)
+        return np.column_stack([one(), many]).reshape(lanes, outputs, -1)
+
+    ours, stock = results(kernel), results(Kernel(kernel.stock))
     finite = np.isfinite(stock)
-    scale = np.where(finite, np.abs(stock), 0).max(axis=0)
+    margin = 1e-7 * np.where(finite, np.abs(stock), 0).max(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
-        return bool(
-            np.where(finite, np.abs(ours - stock) <= 1e-7 * scale, ~np.isfinite(ours)).all()
-        )
+        return bool(np.where(finite, np.abs(ours - stock) <= margin, ~np.isfinite(ours)).all())
 
 
 @functools.lru_cache(maxsize=256)
-def _vectorised(source: str) -> list[tuple[int, int, int]]:
-    """Return (prepare, vector, tape) for each kernel of a module, in UFCx's order."""
+def _vectorised(source: str) -> list[Kernel]:
+    """Return the rewritings of each kernel of a module, in UFCx's order."""
     bodies = kernel_bodies(source)
     listing = re.search(r"form_integrals_form_\w+\[\d+\] = \{(.*?)\}", source, re.DOTALL)
     names = re.findall(r"&(\w+)", listing.group(1)) if listing else list(bodies)
-    pieces = {name: vectorise(body, name) for name, body in bodies.items()}
-    library = jit.compile_library("".join(code for code, _ in pieces.values()))
+    pieces = {name: vectorise(body, name, cells=bool(listing)) for name, body in bodies.items()}
+    library = jit.compile_library("".join(piece.code for piece in pieces.values()))
 
-    def address(symbol: str) -> int:
-        return ctypes.cast(getattr(library, symbol), ctypes.c_void_p).value or 0
+    def kernel(name: str) -> Kernel:
+        piece = pieces[name]
+        prepare, vector, cells = (
+            ctypes.cast(getattr(library, f"{kind}_{name}", 0), ctypes.c_void_p).value or 0
+            for kind in ("prepare", "vector", "cells")
+        )
+        return Kernel(0, prepare, vector, cells, piece.tape, piece.reads_coordinates)
 
-    return [(address(f"prepare_{n}"), address(f"vector_{n}"), pieces[n][1]) for n in names]
+    return [kernel(name) for name in names]
 
 
 def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]]) -> None:
@@ -105,15 +113,15 @@ def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]
     stock = [int(cast("uintptr_t", item.tabulate_tensor_float64)) for item in ufcx]
     native.library()
     try:
-        halves = _vectorised(jit.generated_source(program.module))
-        kernels = [Kernel(address, *half) for address, half in zip(stock, halves, strict=True)]
+        rewritten = _vectorised(jit.generated_source(program.module))
+        kernels = [replace(k, stock=address) for address, k in zip(stock, rewritten, strict=True)]
         if not all(_agrees(k, program, *shape) for k, shape in zip(kernels, shapes, strict=True)):
             raise UnknownCodeError("its values differ from FFCx's")
     except (UnknownCodeError, jit.CompileError, OSError, ValueError, KeyError) as error:
         if program.mesh.comm.rank == 0:
             warnings.warn(
                 f"A kernel could not be vectorised across samples ({str(error)[:300]}). FFCx's "
-                "own is used instead: the result is the same, but the rows are slower.",
+                "own is used instead: the result is the same, but slower.",
                 RuntimeWarning,
                 stacklevel=2,
             )

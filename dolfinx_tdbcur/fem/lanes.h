@@ -10,7 +10,7 @@ typedef double vd __attribute__((vector_size(8 * LANES), aligned(8), may_alias))
 typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 
 /* A scalar in every lane, or a vector unchanged. */
-#define V(x) ((x) - (vd){0})
+#define V(x) (1.0 * (x) - (vd){0})
 
 #define TRUTH(mask) ((vd)((vmask)(mask) & (vmask)V(1.0)))
 #define SELECT(truth, a, b)                                                                       \

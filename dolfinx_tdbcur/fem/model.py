@@ -33,7 +33,7 @@ class Model:
     ) -> None:
         self._parts, self.layout = parts, layout
         self.space, self.parameters = parts.space, parts.inputs.parameters
-        self.linear = parts.equation.linear
+        self.linear = parts.equation.linear and parts.equation.exact
         self._frozen = [parts.inputs.copies[item] for item in frozen]
         self._first: Data | None = None
         self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
@@ -66,7 +66,7 @@ class Model:
 
     def same_jacobian(self, data: Data, other: Data) -> bool:
         """Tell whether two stages have one Jacobian, for all samples and states."""
-        same = self._parts.equation.same_jacobian(data, other)
+        same = self.linear and self._parts.equation.same_jacobian(data, other)
         return bool(self.space.comm.allreduce(same, MPI.LAND))
 
     def mean_iterations(self) -> float:
@@ -117,6 +117,14 @@ class Model:
     def all_rows(self, frame: np.ndarray, size: int, stages: list[Data]) -> AllRows:
         """Return the equations at all DOFs; see `AllRows`."""
         return AllRows(self._parts, frame, size, stages)
+
+    def misses_dirichlet_data(self, data: Data, state: np.ndarray) -> bool:
+        """Tell whether the first sample's state differs from its Dirichlet data."""
+        boundary = self._parts.boundary
+        imposed = state.copy()
+        imposed[boundary.dofs] = boundary.everywhere.at(data)(np.array([0]))[:, 0]
+        gaps, sizes = self._system.rms(imposed - state), self._system.rms(imposed)
+        return bool((gaps > 1e-6 * sizes).any())
 
     def has_constraints(self, data: Data, state: np.ndarray) -> bool:
         """Tell whether some free DOF has no time derivative, or some equation has none."""

@@ -13,23 +13,26 @@ import scipy.sparse
 from dolfinx_tdbcur.fem.jit import compile_library
 
 LANES = 4
+_MOST_TAPED = 40_000_000  # Numbers kept for one integral on the whole mesh.
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """The addresses of FFCx's kernel and, unless they are 0, of its vectorised halves."""
+    """The addresses of FFCx's kernel and, unless they are 0, of its rewritings (vectorise.py)."""
 
     stock: int
     prepare: int = 0
     vector: int = 0
+    cells: int = 0
     tape: int = 0
+    reads_coordinates: bool = True
 
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        ("functions", _POINTER * 3),
-        ("sizes", _INTEGER * 5),
+        ("functions", _POINTER * 4),
+        ("sizes", _INTEGER * 6),
         ("arrays", _POINTER * 6),
     )
 
@@ -39,6 +42,8 @@ def library() -> ctypes.CDLL:
     """Return the loops, compiled."""
     loops = compile_library(Path(__file__).with_name("rows.c").read_text())
     loops.assemble.argtypes = [_POINTER, _INTEGER, *[_POINTER] * 3, _INTEGER, _POINTER]
+    loops.record.argtypes = [_POINTER] * 3
+    loops.assemble_one.argtypes = [_POINTER] * 6
     loops.factorise.argtypes = [_INTEGER] * 4 + [_POINTER] * 10
     loops.solve.argtypes = [_INTEGER] * 4 + [_POINTER] * 5
     return loops
@@ -68,11 +73,57 @@ class Job:
             np.ascontiguousarray(array, dtype=dtype)
             for array, dtype in zip((*geometry, source, gather, scatter), types, strict=True)
         ]
+        self._kernel, self._entities = kernel, len(scatter)
+        self._sizes = (geometry[0].shape[1], len(source), scatter.shape[1])
         self._job = _Job(
-            (kernel.stock, kernel.prepare, kernel.vector),
-            (len(scatter), kernel.tape, geometry[0].shape[1], len(source), scatter.shape[1]),
+            (kernel.stock, kernel.prepare, kernel.vector, kernel.cells),
+            (kernel.reads_coordinates, len(scatter), kernel.tape, *self._sizes),
             tuple(array.ctypes.data for array in self._arrays),
         )
+
+    @functools.cached_property
+    def _tapes(self) -> np.ndarray | None:
+        size = (self._entities // LANES + 1) * self._kernel.tape * LANES
+        if not self._kernel.cells or size > _MOST_TAPED:
+            return None
+        tape, tapes = np.empty(self._kernel.tape + 1), np.empty(size + 1)
+        library().record(ctypes.byref(self._job), tape.ctypes.data, tapes.ctypes.data)
+        return tapes
+
+
+class OneSample:
+    """Runs jobs for one sample at a time, on arrays that the caller fills in place.
+
+    Args:
+        jobs: The integrals.
+        values: For each coefficient, its values on the patch.
+        constants: The kernels' `c`.
+        rows: The number of rows that the jobs scatter to.
+    """
+
+    def __init__(
+        self, jobs: list[Job], values: list[np.ndarray], constants: np.ndarray, rows: int
+    ) -> None:
+        self._out = np.empty(rows)
+        scratch = np.empty(LANES * max(sum(job._sizes) for job in jobs))
+        self._alive = (jobs, values, constants, scratch)
+        pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
+        shared = (pointers, constants.ctypes.data, scratch.ctypes.data, self._out.ctypes.data)
+        self._calls = [
+            (
+                ctypes.byref(job._job),
+                None if job._tapes is None else job._tapes.ctypes.data,
+                *shared,
+            )
+            for job in jobs
+        ]
+
+    def __call__(self) -> np.ndarray:
+        """Return the rows. The next call overwrites them."""
+        self._out.fill(0.0)
+        for arguments in self._calls:
+            library().assemble_one(*arguments)
+        return self._out
 
 
 def assemble(

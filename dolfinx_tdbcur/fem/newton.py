@@ -124,7 +124,7 @@ class Newton:
         if self._fresh and iteration > 2 and measured > (0.5 if newton else 0.99):
             return update < _STAGNANT
         rate = max(measured, self._inexactness)
-        if iteration == 1 and not equation.linear:
+        if iteration == 1 and not (equation.linear and (equation.exact or measured < 1e-9)):
             # One ratio of residuals says little of the smooth part of the error.
             rate = max(rate, update if newton else 0.3)
         return rate < 0.99 and update * rate / (1 - rate) <= self._tol

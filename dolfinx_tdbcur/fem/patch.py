@@ -134,7 +134,7 @@ class Patch:
         geometry = program.mesh.geometry
         nodes = geometry.x[compat.geometry_dofmap(program.mesh)[cells]]
         coordinates = stack(comm, nodes.reshape(len(cells), 3 * nodes.shape[1]))
-        self._jobs = []
+        self.jobs = []
         for kernel, domain, member, scatter in zip(
             program.kernels, domains, members, scatters, strict=True
         ):
@@ -146,7 +146,7 @@ class Patch:
                 stack(comm, domain.reflections),
             )
             gather = np.hstack([member[:, :0], *reads])
-            self._jobs.append(native.Job(kernel, shape, source, gather, scatter))
+            self.jobs.append(native.Job(kernel, shape, source, gather, scatter))
 
     def _pair(self, rows: list[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:
         """Number the (row, column) pairs of a matrix, and make `combine` act on those."""
@@ -171,7 +171,7 @@ class Patch:
 
     def assemble(self, values: list[np.ndarray], constants: np.ndarray) -> np.ndarray:
         """Run the kernels on the inputs that `PatchInputs.pack` made."""
-        return native.assemble(self._jobs, values, constants, self.combine.shape[1])
+        return native.assemble(self.jobs, values, constants, self.combine.shape[1])
 
 
 def _by_entity(table: np.ndarray, members: np.ndarray) -> np.ndarray:

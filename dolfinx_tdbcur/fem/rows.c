@@ -7,12 +7,15 @@ typedef void prepare_t(double *, const double *, const int *, const uint8_t *);
 typedef void vector_t(vd *, const vd *, const vd *, const double *, const int *, const uint8_t *,
                       const double *);
 
+typedef void cells_t(vd *, const vd *, const double *, const vd *, const vd *);
+
 /* Mirrored by _Job in native.py. */
 typedef struct {
   stock_t *stock;
   prepare_t *prepare;
   vector_t *vector;
-  int64_t entities, n_tape, n_coordinates, n_inputs, n_outputs;
+  cells_t *cells;
+  int64_t reads_coordinates, entities, n_tape, n_coordinates, n_inputs, n_outputs;
   const double *coordinates;  /* (entities, n_coordinates) */
   const int32_t *facets;      /* (entities, 2) */
   const uint8_t *reflections; /* (entities, 2) */
@@ -88,6 +91,50 @@ int assemble(const job_t *job, int64_t width, const double *const *values, const
   }
   free(A);
   return 0;
+}
+
+/* Fills `tapes`, (groups of LANES entities, n_tape, LANES). `tape` holds n_tape numbers. */
+void record(const job_t *job, double *tape, vd *tapes) {
+  for (int64_t e = 0; e < job->entities; ++e) {
+    job->prepare(tape, job->coordinates + e * job->n_coordinates, job->facets + 2 * e,
+                 job->reflections + 2 * e);
+    for (int64_t j = 0; j < job->n_tape; ++j) tapes[e / LANES * job->n_tape + j][e % LANES] = tape[j];
+  }
+}
+
+/* Adds one integral of one sample to `out`: LANES entities at a time if there are `tapes`, and the
+   rest by the stock kernel. `scratch` holds n_outputs + n_inputs + n_coordinates vectors. */
+void assemble_one(const job_t *job, const vd *tapes, const double *const *values, const double *c,
+                  vd *scratch, double *out) {
+  const int64_t n_in = job->n_inputs, n_out = job->n_outputs, n_x = job->n_coordinates;
+  int64_t e = 0;
+  for (; tapes && e + LANES <= job->entities; e += LANES, tapes += job->n_tape) {
+    vd *A = scratch, *w = A + n_out, *x = w + n_in;
+    const int32_t *row = job->gather + e * n_in, *to = job->scatter + e * n_out;
+    for (int64_t j = 0; j < n_in; ++j) {
+      const double *v = values[job->source[j]];
+      w[j] = (vd){v[row[j]], v[row[n_in + j]], v[row[2 * n_in + j]], v[row[3 * n_in + j]]};
+    }
+    for (int64_t j = 0; job->reads_coordinates && j < n_x; ++j) {
+      const double *v = job->coordinates + e * n_x + j;
+      x[j] = (vd){v[0], v[n_x], v[2 * n_x], v[3 * n_x]};
+    }
+    for (int64_t i = 0; i < n_out; ++i) A[i] = V(0.0);
+    job->cells(A, w, c, x, tapes);
+    for (int lane = 0; lane < LANES; ++lane)
+      for (int64_t i = 0; i < n_out; ++i)
+        if (to[lane * n_out + i] >= 0) out[to[lane * n_out + i]] += A[i][lane];
+  }
+  for (; e < job->entities; ++e) {
+    double *A = (double *)scratch, *w = A + n_out;
+    const int32_t *row = job->gather + e * n_in, *to = job->scatter + e * n_out;
+    for (int64_t j = 0; j < n_in; ++j) w[j] = values[job->source[j]][row[j]];
+    memset(A, 0, n_out * sizeof(double));
+    job->stock(A, w, c, job->coordinates + e * n_x, job->facets + 2 * e, job->reflections + 2 * e,
+               NULL);
+    for (int64_t i = 0; i < n_out; ++i)
+      if (to[i] >= 0) out[to[i]] += A[i];
+  }
 }
 
 /* N = G^T G, lower triangle, for G (m, p) with m even. */

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.space import Space
 
-_NOISE = 1e3 * np.finfo(float).eps
+_NOISE = 200 * np.finfo(float).eps
 
 
 def multiply(matrix: PETSc.Mat, vectors: np.ndarray, *, absolute: bool = False) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""One sample's stage equation on the whole mesh, assembled by DOLFINx and scaled by field."""
+"""One sample's stage equation on the whole mesh, scaled by field."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.equation import Equation
 from dolfinx_tdbcur.fem.inputs import Data, Inputs
 from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.fem.whole_mesh import matrix_assembler, vector_assembler
 from dolfinx_tdbcur.lowrank.layout import total
 
 
@@ -34,8 +35,11 @@ class System:
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._unit_vector, self._gain_vector = self.matrix.createVecs()
         self._residual = la.vector(space.V.dofmap.index_map, space.V.dofmap.index_map_bs)
+        self._assemble_residual = vector_assembler(equation.residual, space)
+        self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
         self._target = fem.Function(space.V)
         self._lifting = [[fem.dirichletbc(self._target, [boundary.local_dofs] * 2, space.V)]]
+        self._arrays = {function: function.x.array for function in (inputs.state, inputs.past)}
         self._fixed = space.labels[boundary.dofs].astype(PETSc.IntType)
         self.free = np.ones(space.owned, dtype=bool)
         self.free[boundary.dofs] = False
@@ -74,7 +78,7 @@ class System:
         return guess
 
     def _set(self, function: fem.Function, values: np.ndarray) -> None:
-        function.x.array[: self.space.owned] = values
+        self._arrays[function][: self.space.owned] = values
         if self.space.comm.size > 1:
             function.x.scatter_forward()
 
@@ -86,8 +90,7 @@ class System:
         """Return the residual at `u`, unscaled; a Dirichlet row holds u - g."""
         self._set(self._inputs.state, u)
         dofs, residual = self._boundary.dofs, self._residual.array
-        residual[:] = 0
-        fem.assemble_vector(residual, self.equation.residual.compiled)
+        self._assemble_residual(residual)
         if self._lift:
             forms, state = [self.equation.jacobian.compiled], [self._inputs.state.x.array]
             fem.apply_lifting(residual, forms, self._lifting, x0=state, alpha=-1.0)
@@ -108,7 +111,7 @@ class System:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
         self._set(self._inputs.state, u)
         self.matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.matrix, self.equation.jacobian.compiled)
+        self._assemble_jacobian(self.matrix)
         self.matrix.assemble()
         return self.matrix
 

@@ -4,12 +4,16 @@ Samples share the geometry. So each kernel becomes two functions. `prepare` runs
 it computes what depends on the geometry alone, and writes to a tape the values that the rest needs.
 `vector` runs for each group of samples: it reads the tape, and every variable in it that depends on
 a coefficient or a constant is a vector with one sample in each lane (see lanes.h).
+
+For the full solves there is a third, `cells`: one sample, with a cell in each lane, from tapes that
+are kept for the whole mesh.
 """
 
 from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -36,6 +40,25 @@ class _Statement:
     value: str = ""
     declared_as: str = ""
     repeats: int = 1
+
+    @property
+    def reads(self) -> list[str]:
+        return _NAME.findall(self.value)
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A rewritten kernel.
+
+    Attributes:
+        code: The C of its functions.
+        tape: The length of the tape.
+        reads_coordinates: They need the coordinates, and not only the tape.
+    """
+
+    code: str
+    tape: int
+    reads_coordinates: bool
 
 
 def kernel_bodies(source: str) -> dict[str, str]:
@@ -87,17 +110,17 @@ def _statements(body: str) -> Iterator[_Statement]:
         yield _Statement(line)
 
 
-def _varying(statements: list[_Statement]) -> set[str]:
-    """Return the variables that differ between samples."""
-    varying = {"A", "w", "c"}
-    reads = [(s.target, set(_NAME.findall(s.value))) for s in statements if s.target]
-    known = 0
-    while known < len(varying):
-        known = len(varying)
-        for target, names in reads:
-            if not names.isdisjoint(varying):
-                varying.add(target)
-    return varying
+def _closure(names: set[str], edges: list[tuple[str, str]]) -> set[str]:
+    """Return the names, and all that follow from them: `a` follows from `b` for an edge (a, b)."""
+    followers = defaultdict(list)
+    for follower, name in edges:
+        followers[name].append(follower)
+    found, pending = set(names), list(names)
+    while pending:
+        new = set(followers[pending.pop()]) - found
+        found |= new
+        pending += new
+    return found
 
 
 def _call(name: str, arguments: list[str]) -> str:
@@ -128,38 +151,57 @@ def _in_lanes(value: str) -> str:
     return f"V({value})"
 
 
-def vectorise(body: str, name: str) -> tuple[str, int]:
-    """Return the C of `prepare_<name>` and `vector_<name>`, and the length of their tape.
+def _lane_statement(s: _Statement) -> str:
+    value = s.value if s.value == "{0}" else _in_lanes(s.value)
+    return f"{'vd ' if s.declared_as else ''}{s.target}{s.index} {s.operator} {value};"
+
+
+def _live(statements: list[_Statement], taped: set[str]) -> set[str]:
+    """Return the variables that the element tensor needs, given the taped ones."""
+    edges = [(name, s.target) for s in statements if s.target not in taped for name in s.reads]
+    return _closure({"A"}, edges)
+
+
+def _function(name: str, parameters: str, lines: list[str]) -> str:
+    return "\n".join([f"void {name}({parameters}) {{", *lines, "}\n"])
+
+
+def vectorise(body: str, name: str, *, cells: bool) -> Translation:
+    """Return the C of `prepare_<name>`, `vector_<name>` and, if asked and possible, `cells_<name>`.
 
     Raises:
         UnknownCodeError: The kernel cannot be rewritten, and must be called as it is.
     """
     statements = list(_statements(body))
-    varying = _varying(statements)
-    needed = {n for s in statements if s.target in varying for n in _NAME.findall(s.value)}
-    reassigned = {s.target for s in statements if not s.declared_as}
-    prepare, vector, tape = [], [], 0
-    for s in statements:
-        if s.target in varying:
-            value = s.value if s.value == "{0}" else _in_lanes(s.value)
-            vector.append(
-                f"{'vd ' if s.declared_as else ''}{s.target}{s.index} {s.operator} {value};"
-            )
-        elif s.target in needed and s.target not in reassigned and not s.index:
-            prepare.append(f"{s.text} *tape++ = {s.target};")
-            vector.append(f"const double {s.target} = *tape++;")
-            tape += s.repeats
-        else:
-            # The compiler drops from `vector` what only the taped values needed.
-            prepare.append(s.text)
-            vector.append(s.text)
-    lines = [
-        f"void prepare_{name}(double *restrict tape, {_GEOMETRY}) {{",
-        *prepare,
-        "}",
-        f"void vector_{name}(vd *restrict A, const vd *restrict w, const vd *restrict c, "
-        f"{_GEOMETRY}, const double *restrict tape) {{",
-        *vector,
-        "}\n",
+    flow = [(s.target, read) for s in statements for read in s.reads]
+    varying = _closure({"A", "w", "c"}, flow)
+    needed = {read for target, read in flow if target in varying}
+    excluded = varying | {s.target for s in statements if s.index or not s.declared_as}
+    taped = needed.intersection(s.target for s in statements) - excluded
+    live = _live(statements, taped)
+
+    def reader(in_lanes: set[str], tape_type: str) -> list[str]:
+        lines = []
+        for s in statements:
+            if s.target in taped:
+                lines.append(f"const {tape_type} {s.target} = *tape++;")
+            elif not s.target or s.target in live:
+                lines.append(_lane_statement(s) if s.target in in_lanes else s.text)
+        return lines
+
+    prepare = [
+        f"{s.text} *tape++ = {s.target};" if s.target in taped else s.text
+        for s in statements
+        if s.target not in varying
     ]
-    return "\n".join(lines), tape
+    code = _function(f"prepare_{name}", f"double *restrict tape, {_GEOMETRY}", prepare)
+    tensors = "vd *restrict A, const vd *restrict w"
+    parameters = f"{tensors}, const vd *restrict c, {_GEOMETRY}, const double *restrict tape"
+    code += _function(f"vector_{name}", parameters, reader(varying, "double"))
+    # Lanes cannot differ in the facet, which picks the tables of basis functions.
+    if cells and not re.search("entity_local_index|quadrature_permutation", body):
+        parameters = f"{tensors}, const double *restrict c, const vd *restrict coordinate_dofs"
+        lines = reader(_closure({"A", "w", "coordinate_dofs", *taped}, flow), "vd")
+        code += _function(f"cells_{name}", f"{parameters}, const vd *restrict tape", lines)
+    tape = sum(s.repeats for s in statements if s.target in taped)
+    return Translation(code, tape, "coordinate_dofs" in live)

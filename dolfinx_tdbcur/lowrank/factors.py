@@ -38,7 +38,7 @@ class Factors:
         """The number of modes."""
         return self.basis.shape[1]
 
-    def columns(self, samples: np.ndarray) -> np.ndarray:
+    def columns(self, samples: np.ndarray | int) -> np.ndarray:
         """Return some samples in full, (owned DOFs, k)."""
         return self.basis @ self.coefficients[:, samples]
 

@@ -14,36 +14,13 @@ import scipy.sparse
 
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.stepping.full_solves import Columns
+from dolfinx_tdbcur.stepping.norm import Basis
+from dolfinx_tdbcur.stepping.setting import Setting
 from dolfinx_tdbcur.stepping.sweep import Frame, Sweep
 from dolfinx_tdbcur.stepping.timeline import Plan
 
 _SKETCH = 96
-
-
-class Watchlist:
-    """Which samples to screen in each step: the extremes of each parameter, and others in turn.
-
-    Args:
-        parameters: (s, d).
-        count: How many to screen in a step. None screens all of up to 512 samples, else 256.
-        seed: The seed of their order.
-    """
-
-    def __init__(self, parameters: np.ndarray, count: int | None, seed: int) -> None:
-        samples = len(parameters)
-        self.count = min(samples, (samples if samples <= 512 else 256) if count is None else count)
-        self._order = np.random.default_rng([seed, 0]).permutation(samples)
-        ends = [parameters.argmin(axis=0), parameters.argmax(axis=0)]
-        self._extremes = np.unique(np.concatenate(ends))
-
-    def at(self, turn: int) -> np.ndarray:
-        """Return whether each sample is screened at a turn."""
-        watch = np.zeros(len(self._order), dtype=bool)
-        extremes = min(len(self._extremes), self.count // 2)
-        others = self.count if self.count == len(watch) else self.count - extremes
-        for pool, count in ((self._extremes, extremes), (self._order, others)):
-            watch[pool.take(np.arange(turn * count, (turn + 1) * count), mode="wrap")] = True
-        return watch
 
 
 @dataclass(frozen=True)
@@ -96,3 +73,74 @@ def screen(model: Model, plan: Plan, frame: Frame, gains: np.ndarray, swept: Swe
                 found[block, 0] += gains**2 @ np.square(residual, out=residual)
     found = stack(layout.across, total(layout.within, found))
     return Screening(np.sqrt(found[:, 0]), np.ascontiguousarray(found[:, 1:].T))
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The check of one pass over the rows.
+
+    Attributes:
+        setting: The run.
+        columns: The samples solved in full. The audit adds to them.
+        basis: The basis of the pass.
+        swept: Its outcome.
+        screening: The whole residuals of its watched samples.
+    """
+
+    setting: Setting
+    columns: Columns
+    basis: Basis
+    swept: Sweep
+    screening: Screening
+
+    def _solve(self, positions: np.ndarray) -> np.ndarray:
+        """Solve watched samples in full, and return the errors of their row solves."""
+        guesses = self.swept.stages[:, :, positions].transpose(2, 0, 1) @ self.basis.vectors().T
+        misses = self.columns.add(self.swept.watched[positions], guesses) - guesses
+        result = self.columns.plan.method.result
+        return self.basis.norms(result.of([0 * misses[:, 0]], misses.transpose(1, 0, 2)).T)
+
+    def _least_size(self) -> float:
+        """Return the size of the smallest field over all samples, if that is below one.
+
+        The norm is set by the columns, which may be far larger than the samples as a whole.
+        """
+        space, weights = self.setting.model.space, self.basis.weights[:, None]
+        directions, lengths, _ = np.linalg.svd(self.swept.stages[-1], full_matrices=False)
+        watched, solved = (
+            space.field_sums(np.square(vectors * weights).sum(axis=1)) / count
+            for vectors, count in (
+                (self.basis.vectors(directions * lengths), len(self.swept.watched)),
+                (self.columns.values[:, -1].T, len(self.columns)),
+            )
+        )
+        share = len(self.columns) / len(self.setting.shares)
+        return float(np.sqrt((1 - share) * watched + share * solved)[solved > 1e-3].min(initial=1))
+
+    def run(self, allowed: float, setbacks: int, random: np.random.Generator) -> float:
+        """Return the rows' error over `allowed`. If it exceeds one, add columns to mend it."""
+        comm, shares, used = self.setting.model.layout.comm, self.setting.shares, len(self.columns)
+        most = min(max(4, used), self.setting.most_columns - used - 2)
+        residuals = self.screening.norms + 0 * self.screening.sketch.sum(axis=0)
+        if len(broken := np.flatnonzero(~np.isfinite(residuals))):
+            self.columns.add(self.swept.watched[broken[: max(most, 1)]])
+            return np.inf
+        allowed *= self._least_size()
+        emphasis = np.sqrt(shares[self.swept.watched] * len(shares))
+        residuals *= emphasis
+        ranked = comm.bcast(np.argsort(-residuals, kind="stable"))
+        audited = np.append(ranked[0], random.permutation(np.sort(ranked[1:]))[:1])
+        errors = self._solve(audited) * emphasis[audited]
+
+        scale = np.linalg.norm(errors) / max(np.linalg.norm(residuals[audited]), 1e-300)
+        typical = max(scale * np.sqrt(np.mean(residuals**2)), 0.5 * errors[1:].sum())
+        worst = errors[0] / np.sqrt(len(residuals) + used)
+        excess = comm.bcast(float(max(typical * np.sqrt(1 - used / len(shares)), worst) / allowed))
+        if excess > 1 and most > 0:
+            lacking = comm.bcast(self.screening.lacking(audited, 0.5 / excess, most))
+            if setbacks > 1:  # The residuals promised more than they kept: double up instead.
+                doubled = ranked[: min(2**setbacks, most)]
+                lacking = np.setdiff1d(np.union1d(lacking, doubled), audited)[:most]
+            if len(lacking):
+                self._solve(lacking)
+        return excess

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_tdbcur.lowrank.factors import numerical_rank
 from dolfinx_tdbcur.stepping.norm import Spectrum
 
-TIGHTEST = 1e-13
-"""The tightest relative tolerance that is asked of any solver."""
+TIGHTEST, LOOSEST = 1e-13, 1e-6
+"""The range of the relative tolerances that are asked of the solvers."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,9 @@ class FixedRank:
     def _decision(self, spectrum: Spectrum, rank: int, columns: int) -> Decision:
         kept = min(rank, numerical_rank(spectrum.values))
         last = spectrum.values[rank - 1] / np.linalg.norm(spectrum.values) if kept == rank else 0.0
-        return Decision(kept, kept, Targets(columns, float(np.clip(1e-3 * last, TIGHTEST, 1e-7))))
+        # The solvers need only stay well below what each truncation loses.
+        solver = max(1e-3 * last, 0.1 * spectrum.errors()[:, kept].max())
+        return Decision(kept, kept, Targets(columns, float(np.clip(solver, TIGHTEST, LOOSEST))))
 
     def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
         """Truncate a state, given the step's targets (None at first) and its need of columns."""
@@ -134,7 +136,7 @@ class Tolerance:
         shown = min(max(needed, for_spread), kept)
         capped = needed > self.limit
         columns = min(max(shown, demand, 1), math.ceil(1.5 * self.limit))
-        solver = float(np.clip(self.SOLVER * self._share, TIGHTEST, 1e-7))
+        solver = float(np.clip(self.SOLVER * self._share, TIGHTEST, LOOSEST))
         audit = None if capped else max(self.AUDIT * self._share, 30 * TIGHTEST)
         flat = 2 * for_spread > needed
         return Decision(kept, shown, Targets(columns, solver, audit), capped, flat)

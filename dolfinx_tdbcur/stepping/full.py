@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
@@ -49,7 +50,8 @@ class _FullRun(Run):
             for start in range(0, columns.shape[1], 256):
                 basis.extend(columns[:, start : start + 256], 0.0)
             factors = Factors(basis.vectors(), basis.coefficients(columns))
-        return State(self._problem._V, self.t, factors, self._weights)
+        origin = Origin(self._problem._inputs, self._samples.samples)
+        return State(self._problem._V, self.t, factors, self._weights, origin)
 
     def _step(self, *, seen: bool) -> None:
         model, number, start = self._model, len(self._records), time.perf_counter()

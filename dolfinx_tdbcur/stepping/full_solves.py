@@ -4,13 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
+import scipy.linalg
 
 from dolfinx_tdbcur.errors import SampleError
 from dolfinx_tdbcur.fem.columns import StageFailure
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.layout import portion, stack, together
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
+from dolfinx_tdbcur.stepping.setting import Clock
 from dolfinx_tdbcur.stepping.timeline import Plan
+
+_TEACHERS = 24
+
+
+def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
+    """Return weights, (teachers, k), that fit each state (k, owned) by the first ones before it.
+
+    What extrapolation in time misses in a column is then nearly that combination of their misses.
+    """
+    count = min(len(states), _TEACHERS)
+    gram = total(comm, states[:count] @ states.T)
+    size = np.trace(gram)
+    if not 0 < size < np.inf:
+        return np.zeros_like(gram)
+    lower = np.linalg.cholesky(gram[:, :count] + 1e-13 * size * np.eye(count))
+    inverse = scipy.linalg.solve_triangular(lower, np.eye(count), lower=True, check_finite=False)
+    return inverse.T @ np.triu(inverse @ gram, 1)
 
 
 def advance_columns(
@@ -41,27 +63,66 @@ def advance_columns(
     mine = range(len(samples))[portion(layout.across, len(samples))]
     shape = (len(method.stages), model.space.owned)
     result = np.empty((len(mine), *(shape if stages else shape[1:])))
-    # What the extrapolation missed in the earlier columns, it likely misses in the next.
-    drift = np.zeros(shape)
+    likeness = _likeness(layout.within, states[0][mine.start : mine.stop])
+    misses = np.empty((shape[0], len(likeness), shape[1]))
     with together(layout.comm):
         for count, k in enumerate(mine):
             sample, before = int(samples[k]), [state[k] for state in states]
             values: list[np.ndarray] = []
             for i, stage in enumerate(method.stages):
-                guess = (
-                    stage.guess.of(before, values) + drift[i] if guesses is None else guesses[k, i]
-                )
+                line = stage.guess.of(before, values)
+                if guesses is None:
+                    guess = line + likeness[:count, count] @ misses[i, :count]
+                else:
+                    guess = guesses[k, i]
                 safe, past = (values or before[:1])[-1], stage.past.of(before, values)
                 try:
-                    values.append(
-                        model.columns.solve(plan.data[i], sample, past, (guess, safe), tol)
-                    )
+                    value = model.columns.solve(plan.data[i], sample, past, (guess, safe), tol)
                 except StageFailure as failure:
                     parameters = model.parameters[sample].copy()
                     raise SampleError(sample, parameters, plan.times[i], str(failure)) from None
-                drift[i] += (values[i] - guess) / (count + 1)
+                values.append(value)
+                if count < len(likeness):
+                    misses[i, count] = value - line
             result[count] = values if stages else method.result.of(before, values)
     return stack(layout.across, result)
+
+
+class Columns:
+    """The samples that one step solves in full, from their low-rank states.
+
+    Attributes:
+        samples: The samples so far.
+        values: Their stage values, (k, stages, owned).
+    """
+
+    def __init__(
+        self, model: Model, plan: Plan, history: Sequence[Factors], tol: float, clock: Clock
+    ) -> None:
+        self._model, self.plan, self._history = model, plan, history
+        self._tol, self._clock = tol, clock
+        self.samples = np.zeros(0, dtype=int)
+        self.values = np.zeros((0, len(plan.method.stages), model.space.owned))
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def solve(
+        self, samples: np.ndarray, guesses: np.ndarray | None = None, *, stages: bool = True
+    ) -> np.ndarray:
+        """Solve samples without keeping them; see `advance_columns`."""
+        with self._clock("columns"):
+            states = [state.coefficients[:, samples].T @ state.basis.T for state in self._history]
+            return advance_columns(
+                self._model, self.plan, samples, states, self._tol, guesses, stages=stages
+            )
+
+    def add(self, samples: np.ndarray, guesses: np.ndarray | None = None) -> np.ndarray:
+        """Solve and keep samples, and return their stage values."""
+        values = self.solve(samples, guesses)
+        self.samples = np.concatenate([self.samples, samples])
+        self.values = np.concatenate([self.values, values])
+        return values
 
 
 class Trajectories:

@@ -34,7 +34,8 @@ class Spectrum:
         factors: All its modes.
         values: Their singular values.
         energies: (fields, modes), the squared norm that each mode adds to each field.
-        sizes: The norm of each field, or the least that counts if that is more.
+        sizes: The norm of each field.
+        noise: The norm of the round-off in each field, which does not count as error.
         spreads: The norm of each field's deviation from its mean.
     """
 
@@ -42,12 +43,13 @@ class Spectrum:
     values: np.ndarray
     energies: np.ndarray
     sizes: np.ndarray
+    noise: np.ndarray
     spreads: np.ndarray
 
     def errors(self) -> np.ndarray:
         """Return (fields, modes + 1): each field's relative error if truncated to each rank."""
         tails = np.cumsum(np.pad(self.energies, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
-        return np.sqrt(tails) / self.sizes[:, None]
+        return np.maximum(np.sqrt(tails) - self.noise[:, None], 0) / self.sizes[:, None]
 
     def rank_for(self, tol: float | np.ndarray) -> int:
         """Return the least rank that meets a relative error, or one for each field."""
@@ -106,14 +108,14 @@ class Basis:
         return np.sqrt(total(self._layout.comm, np.einsum("ij,ij->j", weighted, weighted)))
 
     def spectrum(
-        self, coefficients: np.ndarray, shares: np.ndarray, floors: np.ndarray, limit: int
+        self, coefficients: np.ndarray, shares: np.ndarray, noise: np.ndarray, limit: int
     ) -> Spectrum:
         """Return the singular form of a state.
 
         Args:
             coefficients: This rank's portion of the samples, (m, k).
             shares: The importance of all the samples.
-            floors: The least size that counts, for each field.
+            noise: The norm of the round-off in each field.
             limit: The most modes that the factors need. The energies cover all.
         """
         comm, space = self._layout.comm, self._space
@@ -126,7 +128,7 @@ class Basis:
         mean = modes @ (directions.T @ total(comm, coefficients @ mine))
         squares = energies.sum(axis=1)
         spreads = np.sqrt(np.maximum(squares - space.field_norms(mean) ** 2, 0))
-        sizes = np.maximum(np.sqrt(squares), np.maximum(floors, _ABSENT))
+        sizes = np.maximum(np.sqrt(squares), _ABSENT)
         # Every group must take the same decisions, to the last bit.
         energies, sizes, spreads = comm.bcast((energies, sizes, spreads))
-        return Spectrum(Factors(modes[:, :limit], whole), values, energies, sizes, spreads)
+        return Spectrum(Factors(modes[:, :limit], whole), values, energies, sizes, noise, spreads)

@@ -15,6 +15,7 @@ import numpy as np
 Map = Callable[[np.ndarray], np.ndarray]
 
 _FROZEN_ITERATIONS, _NEWTON_ITERATIONS = 12, 25
+_ENOUGH = 32  # Samples whose convergence may stand for that of the others.
 _SLOW = 0.15  # A frozen Jacobian that contracts less than this is not worth another iteration.
 
 
@@ -72,6 +73,7 @@ class RowSolver:
         self._noise = 1e-15 / values.min(initial=1.0)
         self._sharing, self._tracing = self.lag, True
         self._own: Map | None = None
+        self._updates: dict[tuple[int, bool], np.ndarray] = {}
 
     def solve(
         self, stage: int, samples: np.ndarray, past: np.ndarray, guess: np.ndarray, safe: np.ndarray
@@ -97,10 +99,10 @@ class RowSolver:
         self._tracing = False
         return state, leftover
 
-    def _note(self, leftover: np.ndarray) -> None:
-        self.evaluations += len(leftover)
+    def _note(self, residual: np.ndarray, count: int) -> None:
+        self.evaluations += count
         if self._tracing:
-            self.trace.append(float(np.sqrt(np.mean(leftover**2) / len(self.reference))))
+            self.trace.append(float(np.sqrt(np.mean(residual**2))))
 
     def _settled(self, step: np.ndarray, before: np.ndarray) -> np.ndarray:
         rate = step / before
@@ -118,30 +120,29 @@ class RowSolver:
         residual = self.rows.residual(stage, samples, past)
         exact = stage in self.exact_at
         shared = exact or (self._sharing and not self.linear)
-        fresh = False
-        before = None
+        fresh, before = False, None
         open_ = np.ones(len(samples), dtype=bool)
-        for _ in range(_FROZEN_ITERATIONS):
+        for iteration in range(_FROZEN_ITERATIONS):
             if not shared and (self._own is None or self.linear):
                 self._own = self.rows.linearise(stage, samples, past, state, self._change)
                 fresh, before = True, None
             values = residual(state)
             update = self._inverse @ values if shared else self._own(values)  # type: ignore[misc]
-            step, left = _lengths(update), _lengths(values)
-            self._note(left[open_])
-            if before is None:
-                done = (
-                    np.isfinite(step) if self.linear else step <= (1 if fresh else 0.01) * self.tol
-                )
-                good = np.isfinite(step)
+            step = _lengths(update)
+            self._note(values, int(open_.sum()))
+            if self.linear:
+                done = good = np.isfinite(step)
+            elif before is None:
+                done, good = self._settled_at_once((stage, shared), step), np.isfinite(step)
             else:
                 done, good = self._settled(step, before), step < before
+                if iteration == 1:
+                    self._learn((stage, shared), step, before)
             state -= np.where(open_ & (good | done), update, 0.0)
-            if self.linear and exact:
-                left = _lengths(values - self.reference @ update)
-            leftover[open_ & done] = left[open_ & done]
+            if (closing := open_ & done).any():
+                leftover[closing] = _lengths(values - self.reference @ update)[closing]
             open_ &= ~done
-            if 8 * open_.sum() <= len(samples) * (before is not None) or self.linear:
+            if self.linear or 16 * open_.sum() <= len(samples):
                 return
             if before is not None and np.mean(~(step <= _SLOW * before)[open_]) > 0.25:
                 if fresh:
@@ -149,6 +150,23 @@ class RowSolver:
                 self._sharing = shared = False
                 self._own = None
             before = step
+
+    def _learn(self, kind: tuple[int, bool], second: np.ndarray, first: np.ndarray) -> None:
+        """Note the longest first and second updates of a stage with one kind of Jacobian."""
+        if len(first) >= _ENOUGH:
+            seen = self._updates.get(kind, (0.0, 0.0))
+            self._updates[kind] = np.maximum(seen, (first.max(), second.max()))
+
+    def _settled_at_once(self, kind: tuple[int, bool], step: np.ndarray) -> np.ndarray:
+        """Tell whether a first update is enough, by how those of the earlier blocks fared."""
+        settled = step <= 0.01 * self.tol
+        if kind in self._updates:
+            first, second = self._updates[kind]
+            ratio = step / first
+            settled |= (second * ratio * np.maximum(ratio, 1) <= self.tol) & (
+                second < _SLOW * first
+            )
+        return settled
 
     def _newton(
         self, stage: int, samples: np.ndarray, past: np.ndarray, start: np.ndarray
@@ -161,7 +179,7 @@ class RowSolver:
             values = self.rows.residual(*at)(state[:, todo])
             update = self.rows.linearise(*at, state[:, todo], self._change)(values)
             step, left = _lengths(update), _lengths(values)
-            self._note(left)
+            self._note(values, len(todo))
             state[:, todo] -= update
             stagnant = (step > 0.5 * before) & (step < min(self._noise, 1e-8))
             done = self._settled(step, before) | stagnant

@@ -6,6 +6,7 @@ import functools
 import numbers
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import threadpoolctl
 import tqdm
 
-from dolfinx_tdbcur.errors import SampleError
+from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, caller_level
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
@@ -22,6 +23,7 @@ from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.stepping.ranks import arrange, require_same_data
 from dolfinx_tdbcur.stepping.schemes import find_scheme
+from dolfinx_tdbcur.stepping.start import finite_columns
 from dolfinx_tdbcur.stepping.timeline import Timeline
 
 
@@ -83,6 +85,7 @@ class Run:
         self._records: list[StepRecord] = []
         self._column_solves, self._points = 0, np.zeros(0, dtype=int)
         self._state: State | None = None
+        self._warned: set[str] = set()
         self._layout = arrange(problem, comm)
 
     def _open(self) -> Any:
@@ -99,7 +102,15 @@ class Run:
         require_same_data(model, data, matrix)
         if not scheme.takes_constraints:
             stage = model.stage_data(data, 1.0, data if scheme.trapezoidal else None)
-            if model.has_constraints(stage, matrix.columns(np.array([0]))[:, 0]):
+            first = finite_columns(matrix, np.array([0]), model, start)[:, 0]
+            if not scheme.trapezoidal and model.misses_dirichlet_data(data, first):
+                self._warn(
+                    "boundary",
+                    "The initial data differ from the Dirichlet data, and a tableau that is not "
+                    "stiffly accurate carries that gap along, with changing sign. Make them "
+                    "agree, or use a scheme such as 'dirk2'.",
+                )
+            if model.has_constraints(stage, first):
                 raise ValueError(
                     f"Part of this system has no time derivative, and the scheme {scheme.name} "
                     "would let its constraint drift or oscillate. Use a stiffly accurate scheme, "
@@ -157,6 +168,15 @@ class Run:
             raise
         if self.done:
             self._model.close()
+
+    def _warn(self, kind: str, text: str, *, again: bool = False) -> None:
+        """Warn once of each kind. All ranks raise if warnings are errors; only one prints."""
+        if kind in self._warned and not again:
+            return
+        self._warned.add(kind)
+        with together(self._layout.comm):
+            if self._layout.comm.rank == 0:
+                warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
 
     def _keep_if_due(self) -> None:
         if self._saves(len(self._records)):

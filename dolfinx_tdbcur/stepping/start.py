@@ -10,7 +10,7 @@ from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.stepping.norm import Basis, Spectrum, field_sizes
-from dolfinx_tdbcur.stepping.step import Setting
+from dolfinx_tdbcur.stepping.setting import Setting
 
 _BLOCK = 32
 _AUDITED = 64  # Samples checked in full in each round, where there is no tolerance to keep.

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 
-from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.stepping import witnesses as witness
-from dolfinx_tdbcur.stepping.audit import Watchlist
 from dolfinx_tdbcur.stepping.control import Band, Control, Decision, FixedRank, RankBand, Tolerance
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
 from dolfinx_tdbcur.stepping.norm import importance
 from dolfinx_tdbcur.stepping.run import Run, one_thread, whole_number
+from dolfinx_tdbcur.stepping.setting import Setting, Watchlist
 from dolfinx_tdbcur.stepping.start import finite_columns, initial_spectrum
-from dolfinx_tdbcur.stepping.step import Setting, Step
+from dolfinx_tdbcur.stepping.step import Step
 
 DEFAULT_TOL, DEFAULT_MAX_RANK = 1e-4, 300
 
@@ -92,7 +90,6 @@ class Stepper(Run):
         chosen = witness.draw(whole_number(witnesses, "witnesses", 0), shares, seed)
         screen = None if screen is None else whole_number(screen, "screen", 0)
         oversampling = whole_number(oversampling, "oversampling", 0)
-        self._warned: set[str] = set()
         with one_thread():
             matrix = self._open()
             self._setting = setting = Setting(
@@ -115,7 +112,8 @@ class Stepper(Run):
 
     def _present(self) -> State:
         shown: Factors = self._history[0].leading(self._decision.shown)
-        return State(self._problem._V, self.t, shown, self._problem._weights)
+        origin = Origin(self._problem._inputs)
+        return State(self._problem._V, self.t, shown, self._problem._weights, origin)
 
     def _step(self, *, seen: bool) -> None:
         model, number, targets = self._model, len(self._records), self._decision.targets
@@ -136,7 +134,7 @@ class Stepper(Run):
             rank=decision.shown,
             singular_values=tuple(spectrum.values[: decision.shown].tolist()),
             error_estimate=tuple(estimate.error.tolist()),
-            columns=len(step.solved),
+            columns=step.solves,
             basis_size=step.basis_size,
             rows=len(step.points),
             passes=step.passes,
@@ -148,7 +146,7 @@ class Stepper(Run):
         self._history, self._witnesses, self._decision, self._state, self._points, self._records = (
             history, witnesses, decision, None, step.points, [*self._records, record]
         )  # fmt: skip
-        self._column_solves += len(step.solved) + len(witnesses.samples)
+        self._column_solves += step.solves + len(witnesses.samples)
         self._keep_if_due()
         self._check_rank(decision, exhausted=step.exhausted)
         if seen and (complaint := estimate.complaint(self._tol, self.t)):
@@ -176,12 +174,3 @@ class Stepper(Run):
                 f"The solution is not low-rank: at t = {self.t:.6g} its rank is {decision.shown}, "
                 f"for {count} samples. It stays accurate, but nothing is saved. {advice}",
             )
-
-    def _warn(self, kind: str, text: str, *, again: bool = False) -> None:
-        """Warn once of each kind. All ranks raise if warnings are errors; only one prints."""
-        if kind in self._warned and not again:
-            return
-        self._warned.add(kind)
-        with together(self._layout.comm):
-            if self._layout.comm.rank == 0:
-                warnings.warn(text, AccuracyWarning, stacklevel=caller_level())

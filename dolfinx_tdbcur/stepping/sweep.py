@@ -146,7 +146,7 @@ def sweep(
         failed.append(samples[lost])
         if watch is not None:
             keep = watch[samples] & ~lost
-            keep[np.argmax(np.where(lost, -1, leftover))] = True
+            keep[np.argmax(np.where(lost, -1, leftover))] = not lost.all()
             watched.append(samples[keep])
             leftovers.append(leftover[keep])
             kept.append(np.array([value[:, keep] for value in stages]).transpose(2, 0, 1))

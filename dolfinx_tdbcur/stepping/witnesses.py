@@ -12,7 +12,7 @@ from dolfinx_tdbcur.stepping.full_solves import Trajectories
 from dolfinx_tdbcur.stepping.norm import Spectrum
 
 _DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
-_OF_SPREAD = 0.1
+_OF_SPREAD, _NOISE_MARGIN = 0.1, 100
 
 
 def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
@@ -84,11 +84,13 @@ def estimate(
     # The sizes hold only the diagonal of the mass matrix; the witnesses show what that omits.
     diagonal = space.field_sums(space.mass * np.square(exact).mean(axis=1))
     ratio = np.divide(squares[:, 2], diagonal, out=np.ones(space.fields), where=diagonal > 0)
-    seen, apart = np.sqrt(squares[:, :2].T / ratio) / spectrum.sizes
+    # The audit leaves round-off some room, so a field of nothing else must not count as wrong.
+    noise = _NOISE_MARGIN * spectrum.noise
+    seen, apart = np.maximum(np.sqrt(squares[:, :2].T / ratio) - noise, 0) / spectrum.sizes
     errors = spectrum.errors()
     seen = np.maximum(seen, errors[:, decision.kept])
     dropped = np.sqrt(np.maximum(errors[:, decision.shown] ** 2 - errors[:, decision.kept] ** 2, 0))
-    spread = spectrum.spreads / spectrum.sizes
+    spread = np.maximum(spectrum.spreads - noise, 0) / spectrum.sizes
     real = (apart > 30 * witness_tolerance(solver)) | (spread > max(100 * solver, 1e-6))
     spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
     return Estimate(np.hypot(seen, dropped), np.hypot(_DOUBT * seen, dropped), real * spread)
