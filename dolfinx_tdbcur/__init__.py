@@ -15,7 +15,7 @@ from dolfinx_tdbcur.problem.expansion.kernels import Covariance
 from dolfinx_tdbcur.problem.random_field import RandomField
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.problem.tables.read import read_samples
-from dolfinx_tdbcur.results.solution import Solution
+from dolfinx_tdbcur.results.solution import Solution, load
 from dolfinx_tdbcur.stepping.control import RankBand
 from dolfinx_tdbcur.stepping.full import solve_full
 from dolfinx_tdbcur.stepping.solve import solve
@@ -34,6 +34,7 @@ __all__ = [
     "Stepper",
     "group_comm",
     "karhunen_loeve",
+    "load",
     "periodic_mesh",
     "plot",
     "read_samples",

@@ -42,6 +42,7 @@ def expect(job, *names):
         (1, "layouts interior_facets"),
         (2, "layouts interior_facets refusals errors"),
         (3, "layouts small interior_facets errors"),
+        (2, "every_form"),
         (4, "groups"),
         (2, "long_run"),
         (2, "many_problems"),

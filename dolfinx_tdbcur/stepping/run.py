@@ -142,7 +142,8 @@ class Run:
         states = [*self._saved, *([self.state] if self._saved[-1].t != self.t else [])]
         space = self._model.space
         dofs = space.local_dofs(self._points)[0]
-        return Solution(states, list(self._records), self._column_solves, dofs[dofs < space.owned])
+        owned = dofs[dofs < space.owned]
+        return Solution(states, list(self._records), self._column_solves, owned, self._layout.comm)
 
     def _saves(self, step: int) -> bool:
         return step == self.steps or (self._save_every is not None and step % self._save_every == 0)

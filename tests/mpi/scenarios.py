@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from form_zoo import ZOO
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -56,9 +57,24 @@ def layouts():
         assert relative_errors(case.V, full.final.to_dense(), exact).max() < 1e-10
 
 
+def every_form():
+    """Every kind of form on a split mesh, and a periodic one with the samples split."""
+    for build in ZOO:
+        case = build(WORLD)
+        assert check(case, steps=2, checked=(0, 5)).history[-1].rows > 0
+    msh = tdb.periodic_mesh(mesh.create_unit_square(SELF, 4, 4), (0, 1))
+    assert check(jumps(msh), steps=2).history[-1].rows > 0
+    with pytest.raises(ValueError, match="COMM_SELF"):
+        tdb.periodic_mesh(mesh.create_unit_square(WORLD, 4, 4), (0, 1))
+
+
 def groups():
     """Two groups of ranks, each with its copy of the mesh."""
-    check(cases.heat_dirichlet(6, 40, tdb.group_comm(WORLD, groups=2)), steps=2)
+    group = tdb.group_comm(WORLD, groups=2)
+    check(cases.heat_dirichlet(6, 40, group), steps=2)
+    check(
+        jumps(mesh.create_unit_square(group, 4, 4, ghost_mode=mesh.GhostMode.shared_facet)), steps=1
+    )
     with pytest.raises(ValueError, match="divisor"):
         tdb.group_comm(WORLD, groups=3)
 
@@ -79,21 +95,25 @@ def small():
     assert sum(count > 0 for count in WORLD.allgather(len(solution.chosen_dofs))) == 1
 
 
+def jumps(msh):
+    """Return a DG problem with dS terms."""
+    V = fem.functionspace(msh, ("DG", 1))
+    u, v, xi = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, np.zeros(2))
+
+    def form(rate):
+        penalty = (2 + xi[0]) * ufl.jump(u) * ufl.jump(v) * ufl.dS
+        return (rate + (1 + xi[1]) * u**2) * v * ufl.dx + penalty + u * v * ufl.ds
+
+    return cases.Case(
+        name="DG", V=V, u=u, form=form, initial=1 + ufl.SpatialCoordinate(msh)[0],
+        samples={xi: np.random.default_rng(0).uniform(-1, 1, (40, 2))}, t_span=(0, 1), dt=0.02,
+    )  # fmt: skip
+
+
 def interior_facets():
     """dS terms across a partition are right with ghost cells, and refused without."""
     for ghosts in (mesh.GhostMode.shared_facet, mesh.GhostMode.none):
-        msh = mesh.create_unit_square(WORLD, 4, 4, ghost_mode=ghosts)
-        V = fem.functionspace(msh, ("DG", 1))
-        u, v, xi = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, np.zeros(2))
-
-        def form(rate, u=u, v=v, xi=xi):
-            penalty = (2 + xi[0]) * ufl.jump(u) * ufl.jump(v) * ufl.dS
-            return (rate + (1 + xi[1]) * u**2) * v * ufl.dx + penalty + u * v * ufl.ds
-
-        case = cases.Case(
-            name="DG", V=V, u=u, form=form, initial=1 + ufl.SpatialCoordinate(msh)[0],
-            samples={xi: np.random.default_rng(0).uniform(-1, 1, (40, 2))}, t_span=(0, 1), dt=0.02,
-        )  # fmt: skip
+        case = jumps(mesh.create_unit_square(WORLD, 4, 4, ghost_mode=ghosts))
         if ghosts == mesh.GhostMode.none and WORLD.size > 1:
             with pytest.raises(ValueError, match="shared_facet"):
                 case.problem()
@@ -170,7 +190,7 @@ def long_run():
 
 def many_problems():
     """Problems and unfinished steppers give their communicators back."""
-    case = dataclasses.replace(cases.burgers(15, 2, WORLD), initial=np.zeros((0, 0)))
+    case = cases.burgers(15, 2, WORLD)
     owned = case.V.dofmap.index_map.size_local
     case.samples, case.initial = {}, np.ones((owned, 2))
 
