@@ -85,6 +85,13 @@ def test_topology_is_joined_and_geometry_is_kept(cell, axes):
     assert count(parent, 0) == np.prod(np.add(counts, 1))
 
 
+def test_a_submesh_with_a_hole():
+    whole = box("quadrilateral", 5)
+    kept = mesh.locate_entities(whole, 2, lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 0.2)
+    msh = periodic_mesh(mesh.create_submesh(whole, 2, kept)[0], (0, 1))
+    assert (count(msh, 0), count(msh, 2), len(exterior(msh))) == (21, 16, 12)
+
+
 def test_axes_may_be_joined_one_at_a_time():
     msh = periodic_mesh(periodic_mesh(box("triangle", 3), 1), np.array([0]))
     assert (count(msh, 0), len(exterior(msh))) == (9, 0)

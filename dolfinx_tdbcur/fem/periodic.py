@@ -164,7 +164,10 @@ def _require_enough_cells(cells: np.ndarray, corners: np.ndarray, tolerance: flo
 def _topology(msh: mesh.Mesh, cells: np.ndarray) -> cpp.mesh.Topology:
     """Return the topology of `msh` with other vertices for its cells."""
     old = msh.topology
-    original = np.array(old.original_cell_index, dtype=np.int64)
+    try:
+        original = np.array(old.original_cell_index, dtype=np.int64)
+    except (RuntimeError, IndexError):  # A submesh has no input file to number its cells by.
+        original = np.arange(len(cells), dtype=np.int64)
     if hasattr(cpp.mesh.Topology, "set_connectivity"):
         # DOLFINx 0.9 has no constructor that takes the cells.
         lists = [cells.ravel().tolist()], [original.tolist()]
