@@ -82,7 +82,7 @@ if world.rank == 0:
     top[1].set(xlabel="t", title="Relative error on the witnesses")
     top[1].legend()
     top[2].step(times, ranks)
-    top[2].set(xlabel="t", title="Rank", ylim=(0, max(ranks) + 1))
+    top[2].set(xlabel="t", title="Rank", yticks=range(0, max(ranks) + 2, 1 + max(ranks) // 10))
 
     # A point of the seam has the coordinates of either side; the remainder makes them the same.
     h = 2 * half / cells

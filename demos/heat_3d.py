@@ -86,7 +86,7 @@ if world.rank == 0:
         for edge in (np.s_[:, 0, -1], np.s_[-1, :, -1], np.s_[-1, 0, :]):
             axes.plot(X[edge], Y[edge], Z[edge], color="white", lw=0.6, zorder=100)
         axes.set(xlim=(0, size[0]), ylim=(0, size[1]), zlim=(0, size[2]), title=title)
-        axes.set_box_aspect(tuple(size), zoom=1.25)
+        axes.set_box_aspect(tuple(size), zoom=1.05)
         axes.view_init(28, -68)
         axes.set_axis_off()
         figure.colorbar(shown, location="bottom", shrink=0.7, ticks=plt.MaxNLocator(5))
