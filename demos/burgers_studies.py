@@ -23,7 +23,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="run at a small size")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 args = parser.parse_args()
-cells, end = (127, 0.15) if args.quick else (511, 1.0)
+cells, count, end = (63, 16, 0.13) if args.quick else (511, 32, 1.0)
 schemes = ["bdf4", "dirk4"] if args.quick else ["am2", "bdf4", "dirk4"]
 
 # The mesh is small, so under mpiexec each rank has a copy, and the samples are shared out.
@@ -47,7 +47,7 @@ for i in range(4):
     mode, values = fem.Function(V), np.sqrt(eigenvalues[-1 - i] * len(grid)) * vectors[:, -1 - i]
     mode.interpolate(lambda x, values=values: np.interp(x[0], grid, values))
     noise += 0.001 * mode * xi[i]
-samples = {xi: np.random.default_rng(0).standard_normal((32, 4))}
+samples = {xi: np.random.default_rng(0).standard_normal((count, 4))}
 initial = ufl.sin(2 * np.pi * x) * (0.5 * (ufl.exp(ufl.cos(2 * np.pi * x)) - 1.5) + noise)
 problem = tdb.RandomProblem(F, u, samples=samples, initial=initial, bcs=bcs)
 
