@@ -28,7 +28,7 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     used = {xi: values for xi, values in case.samples.items() if xi in set(F.constants())}
     initial = fem.Function(case.V) if used else case.initial
     problem = tdb.RandomProblem(
-        F, case.u, samples=used, initial=initial, t=case.t, update=case.update
+        F, case.u, samples=used or case.samples, initial=initial, t=case.t, update=case.update
     )
     parts = problem._discretise(False)
     size, modes, samples = parts.space.size, 3, np.array([2, 0, 1, 4, 3])

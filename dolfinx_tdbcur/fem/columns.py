@@ -49,7 +49,7 @@ class ColumnSolver:
 
     def release_matrix(self) -> None:
         """Note that the system's matrix was overwritten."""
-        self._holder: tuple[int, Data] | None = None
+        self._stage: Data | None = None  # That at which it is some sample's Jacobian.
 
     def _solver(self, attempt: int) -> Newton:
         key = (self.system.saddle, attempt)
@@ -65,13 +65,13 @@ class ColumnSolver:
         for solver in self._solvers.values():
             solver.stale = True
 
-    def _matrix_for(self, data: Data, sample: int) -> Matrix:
-        if self._holder is None:
+    def _matrix_for(self, data: Data) -> Matrix:
+        if self._stage is None:
             return "none"
         if self.system.equation.uniform:
-            same = self.system.equation.same_jacobian(data, self._holder[1])
+            same = self.system.equation.same_jacobian(data, self._stage)
             return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
-        return "own" if self._holder[0] == sample else "borrowed" if self._borrow else "none"
+        return "borrowed" if self._borrow and data is self._stage else "none"
 
     def solve(
         self,
@@ -98,7 +98,7 @@ class ColumnSolver:
         self.stages += 1
         for attempt in range(3):
             guess = guesses[min(attempt, 1)]
-            matrix = self._matrix_for(data, sample)
+            matrix = self._matrix_for(data)
             if attempt or not self._calibrated:
                 self._calibrate(guess)
                 matrix = "current"
@@ -108,9 +108,8 @@ class ColumnSolver:
                 # A linear solver neglects a field that is far smaller than its unit.
                 self._calibrate(u)
                 u = self._run(self._solver(attempt), u, tol, "current")
-            self._holder = None
+            self._stage = data if u is not None and (solver.assembled or matrix != "none") else None
             if u is not None:
-                self._holder = (-1 if solver.borrowed else sample, data)
                 return u
         self._calibrated = False
         raise StageFailure(solver.cause())

@@ -35,6 +35,14 @@ class SemiDiscrete:
     jacobian: ufl.Form | None
 
 
+def _entries(table: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:
+    """Return `table[rows].indices`, without the cost of making a matrix."""
+    starts, counts = table.indptr[rows], table.indptr[rows + 1] - table.indptr[rows]
+    return table.indices[
+        np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
+    ]
+
+
 class PatchForm:
     """A form that can be assembled in full by DOLFINx, or on the patch of a few rows."""
 
@@ -72,7 +80,7 @@ class PatchForm:
         The entities are those of the whole form, so the patch's edge is never a boundary.
         """
         domains = [
-            domain[np.unique(touching[dofs].indices)]
+            domain[np.unique(_entries(touching, dofs))]
             for domain, touching in zip(self._kernels[1], self._touching, strict=True)
         ]
         return self._build(self._space.comm, domains, dofs, rows, count)

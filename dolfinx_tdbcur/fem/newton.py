@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from dolfinx_tdbcur.fem.solver_options import Prefix, Strategy
 from dolfinx_tdbcur.fem.system import System
 
-Matrix = Literal["current", "own", "borrowed", "none"]
-"""What the system's matrix is when a solve starts: the Jacobian at the first guess, this sample's
-at an earlier stage, another sample's, or of no use."""
+Matrix = Literal["current", "borrowed", "none"]
+"""What the system's matrix is when a solve starts: the Jacobian at the first guess, another
+sample's at the same stage, or of no use."""
 
 _REASON = PETSc.SNES.ConvergedReason
 _SLOW = 0.03  # A Jacobian that shrinks the error less than this in an iteration is renewed.
@@ -30,15 +30,15 @@ class Newton:
 
     Attributes:
         stale: The factorisation that preconditions GMRES must be renewed.
-        borrowed: The last solve ended with another sample's Jacobian.
-        misled: Such a Jacobian slowed the last solve.
+        assembled: The last solve assembled a Jacobian.
+        misled: Another sample's Jacobian slowed the last solve.
         broken: An error unwound through the SNES, which cannot be used again.
     """
 
     def __init__(self, system: System, strategy: Strategy) -> None:
         self._system, self._strategy = system, strategy
-        self.stale, self.borrowed, self.misled, self.broken = True, False, False, False
-        self._renew = self._given = self._fresh = False
+        self.stale, self.assembled, self.misled, self.broken = True, False, False, False
+        self._renew = self._given = self._own = self._fresh = False
         self._tol = self._inexactness = 0.0
         self._interruption: BaseException | None = None
 
@@ -83,7 +83,7 @@ class Newton:
         system = self._system
         if self._renew:
             system.jacobian(x.array_r * system.unit)
-            self.borrowed = False
+            self.assembled = True
         self._fresh = self._renew or self._given
         self._given, self._renew = False, not self._strategy.lag_jacobian
         if self._factored is not None and self.stale:
@@ -111,7 +111,7 @@ class Newton:
             return _REASON.CONVERGED_SNORM_RELATIVE
         if measured > _SLOW:
             self._renew = True
-            self.misled |= self.borrowed and update > 100 * self._tol
+            self.misled |= not (self.assembled or self._own) and update > 100 * self._tol
         if residual > 1e12 * self._first:
             return _REASON.DIVERGED_DTOL
         return _REASON.DIVERGED_MAX_IT if iteration >= self.snes.max_it else _REASON.ITERATING
@@ -135,7 +135,7 @@ class Newton:
         lagging = self._strategy.lag_jacobian and not system.equation.linear
         self._given = matrix == "current"
         self._renew = not (self._given or (lagging and matrix != "none"))
-        self.borrowed, self.misled = matrix == "borrowed", False
+        self._own, self.assembled, self.misled = self._given, False, False
         if self._strategy.tune_ksp:
             self._ksp.setTolerances(rtol=_FORCING if lagging else max(0.1 * tol, 1e-13))
         self._inexactness = 0.0 if self._ksp.getType() == "preonly" else self._ksp.rtol

@@ -56,9 +56,10 @@ class Slots:
     def rows(self, row_of_dof: np.ndarray, count: int) -> scipy.sparse.csr_matrix:
         """Return the map from slots to `count` rows, given the row (or -1) of each of `dofs`."""
         (wanted,) = np.nonzero(row_of_dof >= 0)
-        pick = scipy.sparse.csr_matrix(
-            (np.ones(len(wanted)), (row_of_dof[wanted], wanted)), shape=(count, len(self.dofs))
-        )
+        wanted = wanted[np.argsort(row_of_dof[wanted])]
+        starts = np.searchsorted(row_of_dof[wanted], np.arange(count + 1))
+        entries = (np.ones(len(wanted)), wanted, starts)
+        pick = scipy.sparse.csr_matrix(entries, shape=(count, len(self.dofs)))
         return pick if self.transform is None else (pick @ self.transform.T).tocsr()
 
 

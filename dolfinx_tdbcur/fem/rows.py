@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from dolfinx_tdbcur.fem import native
 from dolfinx_tdbcur.fem.boundary import Boundary, BoundaryRows
-from dolfinx_tdbcur.fem.equation import Equation
+from dolfinx_tdbcur.fem.equation import Equation, PatchForm
 from dolfinx_tdbcur.fem.inputs import Data, Inputs
 from dolfinx_tdbcur.fem.patch import Patch, PatchInputs
 from dolfinx_tdbcur.fem.space import Space
@@ -67,7 +67,6 @@ class ChosenRows:
 
     Attributes:
         block: A good number of samples to work on at once.
-        neighbours: The paper's p_a, as far as this rank's part of the patch holds it.
     """
 
     def __init__(
@@ -85,16 +84,18 @@ class ChosenRows:
         is_fixed = locate(boundary.local_dofs, dofs)[0]
         self._fixed_rows = np.unique(np.concatenate(space.comm.allgather(rows[is_fixed])))
         local = space.with_ghosts(frame)
-        self._residual, self._jacobian = (
-            _OnPatch(
-                form.patch(dofs[~is_fixed], rows[~is_fixed], count), parts, local, size, stages
-            )
-            for form in (parts.equation.residual, parts.equation.jacobian)
-        )
-        self._combine, self._terms = (
-            _scaled(form.patch.combine, gains) for form in (self._residual, self._jacobian)
-        )
-        self.neighbours = np.setdiff1d(space.labels[self._jacobian.patch.dofs(space.V)], points)
+        free = (dofs[~is_fixed], rows[~is_fixed], count)
+
+        def on_patch(form: PatchForm) -> _OnPatch:
+            patch = form.patch(*free)
+            patch.combine.data *= np.repeat(gains, np.diff(patch.combine.indptr))
+            return _OnPatch(patch, parts, local, size, stages)
+
+        self._space, self._points = space, points
+        self._residual = on_patch(parts.equation.residual)
+        self._jacobian = functools.cache(lambda: on_patch(parts.equation.jacobian))
+        if space.comm.size > 1:  # It may never be needed, but ranks cannot make it one by one.
+            self._jacobian()
 
         fixed = points[self._fixed_rows]
         self._fixed_gains = gains[self._fixed_rows, None]
@@ -111,6 +112,12 @@ class ChosenRows:
         self.block = native.LANES * (max(groups, 8) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
 
+    @property
+    def neighbours(self) -> np.ndarray:
+        """The paper's p_a, as far as this rank's part of the patch holds it."""
+        local = self._jacobian().patch.dofs(self._space.V)
+        return np.setdiff1d(self._space.labels[local], self._points)
+
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
@@ -119,7 +126,7 @@ class ChosenRows:
         dirichlet = self._dirichlet[stage](samples) if self._dirichlet else None
 
         def rows(coefficients: np.ndarray) -> np.ndarray:
-            result = (self._combine @ assemble(coefficients))[:, : len(samples)]
+            result = (self._residual.patch.combine @ assemble(coefficients))[:, : len(samples)]
             if dirichlet is not None:
                 gap = self._fixed_basis @ coefficients - dirichlet
                 result[self._fixed_rows] = self._fixed_gains * gap
@@ -139,19 +146,15 @@ class ChosenRows:
             at: The coefficients of the states to linearise at.
             change: (m, m), a change of basis that leaves the reduced Jacobians well conditioned.
         """
+        jacobian = self._jacobian()
         if self._reduction is None or self._reduction[0] is not change:
-            common = np.zeros((self._terms.shape[0], len(change)))
+            common = np.zeros((len(self._points), len(change)))
             common[self._fixed_rows] = self._fixed_gains * self._fixed_basis @ change
-            columns, basis = self._jacobian.patch.columns, self._jacobian.basis @ change
-            self._reduction = change, native.Reduction(self._terms, columns, basis, common)
-        entries = self._jacobian.bind(stage, samples, past)(at)
+            patch, basis = jacobian.patch, jacobian.basis @ change
+            self._reduction = change, native.Reduction(patch.combine, patch.columns, basis, common)
+        entries = jacobian.bind(stage, samples, past)(at)
         factors = native.LeastSquares(self._reduction[1], entries)
         return lambda residual: change @ factors.solve(residual)
-
-
-def _scaled(matrix: scipy.sparse.csr_matrix, gains: np.ndarray) -> scipy.sparse.csr_matrix:
-    matrix.data = matrix.data * np.repeat(gains, np.diff(matrix.indptr))
-    return matrix
 
 
 class AllRows:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
@@ -31,12 +30,10 @@ class System:
         self, equation: Equation, space: Space, inputs: Inputs, boundary: Boundary
     ) -> None:
         self.equation, self.space, self._inputs, self._boundary = equation, space, inputs, boundary
-        self.matrix = dolfinx.fem.petsc.create_matrix(equation.jacobian.compiled)
-        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self.matrix, self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
         self._unit_vector, self._gain_vector = self.matrix.createVecs()
         self._residual = la.vector(space.V.dofmap.index_map, space.V.dofmap.index_map_bs)
         self._assemble_residual = vector_assembler(equation.residual, space)
-        self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
         self._target = fem.Function(space.V)
         self._lifting = [[fem.dirichletbc(self._target, [boundary.local_dofs] * 2, space.V)]]
         self._arrays = {function: function.x.array for function in (inputs.state, inputs.past)}
@@ -110,9 +107,7 @@ class System:
     def raw_jacobian(self, u: np.ndarray) -> PETSc.Mat:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
         self._set(self._inputs.state, u)
-        self.matrix.zeroEntries()
-        self._assemble_jacobian(self.matrix)
-        self.matrix.assemble()
+        self._assemble_jacobian()
         return self.matrix
 
     def jacobian(self, u: np.ndarray) -> None:

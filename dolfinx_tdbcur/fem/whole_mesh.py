@@ -65,13 +65,22 @@ def vector_assembler(form: PatchForm, space: Space) -> Callable[[np.ndarray], No
     return assemble
 
 
-def matrix_assembler(form: PatchForm, space: Space) -> Callable[[PETSc.Mat], None]:
-    """Return the function that adds a bilinear form to a matrix."""
-    run = _runner(form, space)
-    if run is None:
-        return lambda matrix: dolfinx.fem.petsc.assemble_matrix(matrix, form.compiled)
-    # With a row for every DOF, the entries come in the order of a CSR matrix.
-    patch = form.whole
-    starts = patch.combine.indptr.astype(PETSc.IntType)
-    columns = patch.dofs(space.V)[patch.columns].astype(PETSc.IntType)
-    return lambda matrix: matrix.setValuesLocalCSR(starts, columns, run(), addv=True)
+def matrix_assembler(form: PatchForm, space: Space) -> tuple[PETSc.Mat, Callable[[], None]]:
+    """Return a matrix, and the function that overwrites it with a bilinear form."""
+    run, matrix = _runner(form, space), dolfinx.fem.petsc.create_matrix(form.compiled)
+    if run is not None:
+        patch = form.whole
+        rows = np.repeat(space.labels, np.diff(patch.combine.indptr))
+        columns = space.labels[patch.dofs(space.V)[patch.columns]]
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
+    def assemble() -> None:
+        if run is None:
+            matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(matrix, form.compiled)
+            matrix.assemble()
+        else:
+            matrix.setValuesCOO(run(), PETSc.InsertMode.INSERT_VALUES)
+
+    return matrix, assemble

@@ -17,20 +17,19 @@ from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
 from dolfinx_tdbcur.stepping.setting import Clock
 from dolfinx_tdbcur.stepping.timeline import Plan
 
-_TEACHERS = 24
+_BATCH = 32
 
 
 def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
-    """Return weights, (teachers, k), that fit each state (k, owned) by the first ones before it.
+    """Return weights, (k, k), whose columns fit each state (k, owned) by those before it.
 
     What extrapolation in time misses in a column is then nearly that combination of their misses.
     """
-    count = min(len(states), _TEACHERS)
-    gram = total(comm, states[:count] @ states.T)
+    count, gram = len(states), total(comm, states @ states.T)
     size = np.trace(gram)
     if not 0 < size < np.inf:
         return np.zeros_like(gram)
-    lower = np.linalg.cholesky(gram[:, :count] + 1e-13 * size * np.eye(count))
+    lower = np.linalg.cholesky(gram + 1e-13 * size * np.eye(count))
     inverse = scipy.linalg.solve_triangular(lower, np.eye(count), lower=True, check_finite=False)
     return inverse.T @ np.triu(inverse @ gram, 1)
 
@@ -60,32 +59,46 @@ def advance_columns(
         SampleError: A sample could not be solved. It is raised on every rank.
     """
     method, layout = plan.method, model.layout
-    mine = range(len(samples))[portion(layout.across, len(samples))]
+    mine = portion(layout.across, len(samples))
     shape = (len(method.stages), model.space.owned)
-    result = np.empty((len(mine), *(shape if stages else shape[1:])))
-    likeness = _likeness(layout.within, states[0][mine.start : mine.stop])
-    misses = np.empty((shape[0], len(likeness), shape[1]))
+    result = np.empty((mine.stop - mine.start, *(shape if stages else shape[1:])))
     with together(layout.comm):
-        for count, k in enumerate(mine):
-            sample, before = int(samples[k]), [state[k] for state in states]
-            values: list[np.ndarray] = []
-            for i, stage in enumerate(method.stages):
-                line = stage.guess.of(before, values)
-                if guesses is None:
-                    guess = line + likeness[:count, count] @ misses[i, :count]
-                else:
-                    guess = guesses[k, i]
-                safe, past = (values or before[:1])[-1], stage.past.of(before, values)
-                try:
-                    value = model.columns.solve(plan.data[i], sample, past, (guess, safe), tol)
-                except StageFailure as failure:
-                    parameters = model.parameters[sample].copy()
-                    raise SampleError(sample, parameters, plan.times[i], str(failure)) from None
-                values.append(value)
-                if count < len(likeness):
-                    misses[i, count] = value - line
-            result[count] = values if stages else method.result.of(before, values)
+        for start in range(mine.start, mine.stop, _BATCH):
+            batch = slice(start, min(start + _BATCH, mine.stop))
+            before = [state[batch] for state in states]
+            known = None if guesses is None else guesses[batch]
+            values = _advance_batch(model, plan, samples[batch], before, tol, known)
+            new = values.transpose(1, 0, 2) if stages else method.result.of(before, values)
+            result[start - mine.start : batch.stop - mine.start] = new
     return stack(layout.across, result)
+
+
+def _advance_batch(
+    model: Model,
+    plan: Plan,
+    samples: np.ndarray,
+    before: list[np.ndarray],
+    tol: float,
+    guesses: np.ndarray | None,
+) -> np.ndarray:
+    """Return (stages, k, owned). Samples take each stage in turn, so as to share its Jacobian."""
+    values = np.empty((len(plan.data), *before[0].shape))
+    likeness = _likeness(model.layout.within, before[0])
+    for i, stage in enumerate(plan.method.stages):
+        past, safe = stage.past.of(before, values), values[i - 1] if i else before[0]
+        line = stage.guess.of(before, values) if guesses is None else guesses[:, i]
+        misses = np.empty_like(line)
+        for k, sample in enumerate(samples.tolist()):
+            guess = line[k] + likeness[:k, k] @ misses[:k] if guesses is None else line[k]
+            try:
+                values[i, k] = model.columns.solve(
+                    plan.data[i], sample, past[k], (guess, safe[k]), tol
+                )
+            except StageFailure as failure:
+                parameters = model.parameters[sample].copy()
+                raise SampleError(sample, parameters, plan.times[i], str(failure)) from None
+            misses[k] = values[i, k] - line[k]
+    return values
 
 
 class Columns:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_tdbcur.fem.space import Space
-from dolfinx_tdbcur.stepping.control import TIGHTEST, Decision
+from dolfinx_tdbcur.stepping.control import Decision
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
 from dolfinx_tdbcur.stepping.norm import Spectrum
 
@@ -22,8 +22,11 @@ def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
 
 
 def witness_tolerance(solver: float) -> float:
-    """Return the Newton tolerance of the witnesses, given that of the columns."""
-    return float(np.clip(0.01 * solver, TIGHTEST, 1e-9))
+    """Return the Newton tolerance of the witnesses, given that of the columns.
+
+    It is tight enough to tell a small spread between samples from the noise of the solver.
+    """
+    return min(solver, 1e-9)
 
 
 @dataclass(frozen=True)
