@@ -8,7 +8,7 @@ READY := $(VENV)/.ready
 RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
 	"$(BIN)/python"
 
-.PHONY: setup demo test lint bench accuracy
+.PHONY: setup demo test endurance lint bench accuracy
 
 setup: $(READY)
 
@@ -20,8 +20,13 @@ $(READY): pyproject.toml constraints.txt scripts/setup.sh
 demo: setup
 	$(RUN) demos/burgers.py
 
+# Ranks that share a core with other work wait for each other, so the MPI tests run alone.
 test: setup
-	$(RUN) -m pytest -n 2 $(PYTEST_ARGS)
+	$(RUN) -m pytest -n 2 --dist worksteal -m "not mpi" $(PYTEST_ARGS)
+	$(RUN) -m pytest -m "mpi and not endurance" $(PYTEST_ARGS)
+
+endurance: setup
+	$(RUN) -m pytest -m endurance $(PYTEST_ARGS)
 
 lint: setup
 	$(RUN) -m ruff check .

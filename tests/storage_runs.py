@@ -1,9 +1,7 @@
 """Runs for the tests of files, as functions and as a script: `storage_runs.py TASK FOLDER ...`."""
 
-import os
 import resource
 import signal
-import subprocess
 import sys
 import traceback
 import warnings
@@ -13,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import basix.ufl
+import launcher
 import numpy as np
 import pytest
 import ufl
@@ -25,23 +24,10 @@ from dolfinx_tdbcur.results.state import State
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
-ENVIRONMENT = os.environ | {
-    "PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")]),
-    # With more ranks than cores, a rank that waits must give its core up.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
 
 
 def launch(ranks, *arguments):
-    mpiexec = Path(sys.executable).with_name("mpiexec")
-    command = [mpiexec if mpiexec.exists() else "mpiexec", "-n", ranks, sys.executable]
-    command += [__file__, *arguments]
-    result = subprocess.run(
-        list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=240
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
+    launcher.run(ranks, __file__, *arguments)
 
 
 class Stop(Exception):

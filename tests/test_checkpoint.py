@@ -10,6 +10,7 @@ import sys
 import time
 
 import basix.ufl
+import launcher
 import numpy as np
 import pytest
 import storage_runs as runs
@@ -68,7 +69,7 @@ def test_sigkill_at_random_moments(heat, path):
     random, reached = np.random.default_rng(0), 0
     command = [sys.executable, runs.__file__, "long_run", str(path)]
     for in_a_write in (False, True, True):
-        with subprocess.Popen(command, env=runs.ENVIRONMENT, stdout=subprocess.PIPE) as child:
+        with subprocess.Popen(command, env=launcher.ENVIRONMENT, stdout=subprocess.PIPE) as child:
             try:
                 for _ in range(random.integers(3, 8)):
                     shown = round(float(child.stdout.readline()) / 0.01)

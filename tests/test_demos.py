@@ -1,38 +1,28 @@
-import os
 import subprocess
 import sys
-from pathlib import Path
 
+import launcher
 import pytest
 
-ROOT = Path(__file__).parents[1]
-DEMOS = sorted((ROOT / "demos").glob("*.py"))
+DEMOS = launcher.HERE.parent / "demos"
 
 
-def run(demo, folder, *launcher):
-    """Run a demo at its small size, and return what it prints."""
-    command = [*launcher, sys.executable, demo, "--quick", "--output", folder]
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": path, "MPLBACKEND": "Agg"}
+@pytest.mark.parametrize("demo", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+def test_demo_runs_and_saves_a_picture(demo, tmp_path):
+    command = [sys.executable, demo, "--quick", "--output", tmp_path]
     result = subprocess.run(
-        command, capture_output=True, text=True, cwd=folder, env=environment, timeout=240
+        command, capture_output=True, text=True, cwd=tmp_path, env=launcher.ENVIRONMENT
     )
     assert result.returncode == 0, result.stderr
     assert "AccuracyWarning" not in result.stderr
-    assert (folder / f"{demo.stem}.png").stat().st_size > 10_000
-    return result.stdout
+    assert f"{demo.stem}.png" in result.stdout
+    assert (tmp_path / f"{demo.stem}.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
-def test_demo_runs_and_saves_a_picture(demo, tmp_path):
-    assert f"{demo.stem}.png" in run(demo, tmp_path)
-
-
+@pytest.mark.mpi
 def test_two_ranks_print_the_result_of_one(tmp_path):
-    outputs = [
-        run(ROOT / "demos" / "heat_3d.py", tmp_path, *launcher)
-        for launcher in ([], ["mpiexec", "-n", "2"])
-    ]
+    demo = (DEMOS / "heat_3d.py", "--quick", "--output", tmp_path)
+    outputs = [launcher.run(ranks, *demo) for ranks in (1, 2)]
     one, two = ([line for line in text.splitlines() if "Peak" in line] for text in outputs)
     assert len(one) == 1
     assert one == two

@@ -1,12 +1,12 @@
 """Runs each page's blocks that are fenced as `python`. Those fenced as `py` only illustrate."""
 
-import os
 import re
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
+import launcher
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -50,9 +50,11 @@ def test_page_runs(page, tmp_path):
     # The first line is free: at the least, it is a fence.
     code = PRELUDE + script_of(page.read_text("utf-8")) + textwrap.dedent(CHECKS.get(page.name, ""))
     script.write_text(code, "utf-8")
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": path, "MPLBACKEND": "Agg"}
     result = subprocess.run(
-        [sys.executable, script], capture_output=True, text=True, cwd=tmp_path, env=environment
+        [sys.executable, script],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env=launcher.ENVIRONMENT,
     )
     assert result.returncode == 0, result.stderr

@@ -71,6 +71,7 @@ def test_numpy_alone_reads_the_factors(heat, saved):
     np.testing.assert_allclose(np.sort(dense, axis=0), np.sort(final, axis=0), atol=1e-14)
 
 
+@pytest.mark.mpi
 def test_files_move_between_one_two_and_three_ranks(tmp_path):
     one, two, three = folders = [tmp_path / name for name in "123"]
     for folder in folders:

@@ -2,13 +2,12 @@
 
 import dataclasses
 import re
-import subprocess
-import sys
 import tracemalloc
 from pathlib import Path
 
 from mpi4py import MPI
 
+import launcher
 import numpy as np
 import pytest
 import scipy.linalg
@@ -202,9 +201,9 @@ def test_bad_requests():
         tdb.karhunen_loeve(V, tdb.Covariance.exponential(0.05), variance=0.9)
 
 
+@pytest.mark.mpi
 def test_any_number_of_ranks():
-    script = Path(__file__).with_name("mpi") / "expansion.py"
-    subprocess.run(["mpiexec", "-n", "2", sys.executable, script], check=True, timeout=240)
+    launcher.run(2, launcher.HERE / "mpi" / "expansion.py")  # It compares with a serial run.
 
 
 def test_a_field_as_coefficient_and_as_initial_data():

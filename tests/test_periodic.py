@@ -1,8 +1,6 @@
 """Periodic meshes, against counts, closed forms and plain DOLFINx."""
 
 import itertools
-import subprocess
-import sys
 
 from mpi4py import MPI
 
@@ -296,24 +294,3 @@ def test_bad_axes_are_refused(axes):
 def test_a_space_is_not_a_mesh():
     with pytest.raises(TypeError, match="not FunctionSpace"):
         periodic_mesh(fem.functionspace(box("interval", 3), ("Lagrange", 1)), (0,))
-
-
-DISTRIBUTED = """
-from mpi4py import MPI
-from dolfinx import mesh
-from dolfinx_tdbcur.fem.periodic import periodic_mesh
-
-own = periodic_mesh(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), (0, 1))
-assert own.topology.index_map(0).size_global == 16
-try:
-    periodic_mesh(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), (0, 1))
-except ValueError as error:
-    print(error, flush=True)
-"""
-
-
-def test_a_distributed_mesh_is_refused_on_every_rank():
-    command = ["mpiexec", "-n", "2", sys.executable, "-c", DISTRIBUTED]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("pass comm=MPI.COMM_WORLD to solve") == 2

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tracemalloc
 
+import launcher
 import numpy as np
 import pytest
 import ufl
@@ -171,4 +172,5 @@ fem.form(case.form(case.u))
 import dolfinx_tdbcur as tdb
 print(tdb.solve(case.problem(), (0, 0.1), 0.05).final.t)
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0.1"
+    output = subprocess.check_output([sys.executable, "-c", script], env=launcher.ENVIRONMENT)
+    assert output.strip() == b"0.1"

@@ -1,11 +1,10 @@
-import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 from mpi4py import MPI
 
 import basix
+import launcher
 import numpy as np
 import pytest
 import ufl
@@ -204,6 +203,14 @@ def test_bad_input(V, square):
             call()
 
 
+def test_points_on_a_submesh():
+    parent = mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+    cells = mesh.locate_entities(parent, 2, lambda x: x[0] < 0.51)
+    V = fem.functionspace(mesh.create_submesh(parent, 2, cells)[0], ("P", 1))
+    fields, point = polynomials(1), np.array([[0.3, 0.4, 0.0]])
+    np.testing.assert_allclose(state_of(V, fields).at(point).ravel(), exact(fields, point).ravel())
+
+
 @pytest.fixture(scope="module")
 def rod():
     """A problem whose solution is a + t (1 + g), with g = xi1 x, and its state at t = 0.5."""
@@ -279,9 +286,7 @@ def test_bad_functionals(rod):
         state.functional(u * ufl.TestFunction(state.function_space) * ufl.dx, u)
 
 
+@pytest.mark.mpi
 def test_distributed_mesh(tmp_path):
-    script = Path(__file__).with_name("mpi_results.py")
-    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py", script, tmp_path]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.count("checked") == 3
+    output = launcher.run(3, "-m", "mpi4py", launcher.HERE / "mpi" / "results.py", tmp_path)
+    assert output.count("checked") == 3

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 from dolfinx_tdbcur._environment import DOLFINX_VERSION
 
@@ -31,3 +31,18 @@ def integration_entities(form: fem.Form, kind: str, ids: list[int]) -> list[np.n
     """Return the entities of each integral of one kind, given their subdomain ids in order."""
     keys: Any = ids if DOLFINX_VERSION < (0, 10) else range(len(ids))
     return [np.array(form._cpp_object.domains(getattr(fem.IntegralType, kind), k)) for k in keys]
+
+
+def rewired_topology(msh: mesh.Mesh, cells: np.ndarray) -> cpp.mesh.Topology:
+    """Return the topology of `msh` with other vertices for its cells."""
+    old = msh.topology
+    try:
+        original = np.array(old.original_cell_index, dtype=np.int64)
+    except (RuntimeError, IndexError):  # A submesh has no input file to number its cells by.
+        original = np.arange(len(cells), dtype=np.int64)
+    if DOLFINX_VERSION < (0, 10):
+        # DOLFINx 0.9 has no constructor that takes the cells.
+        lists = [cells.ravel().tolist()], [original.tolist()]
+        return cpp.mesh.create_topology(msh.comm, [old.cell_type], *lists, [[]], [])
+    maps = cpp.common.IndexMap(msh.comm, int(cells.max()) + 1), old.index_map(old.dim)
+    return cpp.mesh.Topology(old.cell_type, *maps, cpp.graph.AdjacencyList_int32(cells), original)

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.spatial
 import ufl
-from dolfinx import cpp, mesh
+from dolfinx import mesh
 
 from dolfinx_tdbcur.fem import compat
 
@@ -66,7 +66,9 @@ def periodic_mesh(msh: mesh.Mesh, axes: int | Iterable[int]) -> mesh.Mesh:
     cells = np.unique(labels[:count], return_inverse=True)[1][vertices].astype(np.int32)
     _require_enough_cells(cells, points[corners], tolerance)
 
-    joined = type(msh._cpp_object)(msh.comm, _topology(msh, cells), msh._cpp_object.geometry)
+    joined = type(msh._cpp_object)(
+        msh.comm, compat.rewired_topology(msh, cells), msh._cpp_object.geometry
+    )
     joined.name = msh.name
     return mesh.Mesh(joined, ufl.Mesh(element))
 
@@ -159,18 +161,3 @@ def _require_enough_cells(cells: np.ndarray, corners: np.ndarray, tolerance: flo
             f"A periodic mesh needs at least three cells along {names}, or some cells would meet "
             "on both sides. Refine the mesh."
         )
-
-
-def _topology(msh: mesh.Mesh, cells: np.ndarray) -> cpp.mesh.Topology:
-    """Return the topology of `msh` with other vertices for its cells."""
-    old = msh.topology
-    try:
-        original = np.array(old.original_cell_index, dtype=np.int64)
-    except (RuntimeError, IndexError):  # A submesh has no input file to number its cells by.
-        original = np.arange(len(cells), dtype=np.int64)
-    if hasattr(cpp.mesh.Topology, "set_connectivity"):
-        # DOLFINx 0.9 has no constructor that takes the cells.
-        lists = [cells.ravel().tolist()], [original.tolist()]
-        return cpp.mesh.create_topology(msh.comm, [old.cell_type], *lists, [[]], [])
-    maps = cpp.common.IndexMap(msh.comm, int(cells.max()) + 1), old.index_map(old.dim)
-    return cpp.mesh.Topology(old.cell_type, *maps, cpp.graph.AdjacencyList_int32(cells), original)

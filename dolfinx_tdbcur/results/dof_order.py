@@ -32,7 +32,7 @@ def _components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from _components(V.sub(i))
 
 
-def _cell_keys(msh: Any) -> np.ndarray:
+def cell_keys(msh: Any) -> np.ndarray:
     """Return a number for each owned cell that it has in every partition."""
     count = msh.topology.index_map(msh.topology.dim).size_local
     try:
@@ -70,7 +70,7 @@ class DofOrder:
         self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
         self._counts = self.comm.allgather(self.owned)
         self._parts = list(_components(V))
-        self._keys = keys = _cell_keys(V.mesh)
+        self._keys = keys = cell_keys(V.mesh)
         tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
         self._edges = np.cumsum([0, *(table.shape[1] for table in tables)])
         self._dofs = dofs = np.hstack(tables)

@@ -14,6 +14,7 @@ from dolfinx import fem, geometry, mesh
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces
+from dolfinx_tdbcur.results.dof_order import cell_keys
 
 _REACH = 1e-8  # How far outside a cell, relative to its size, a point still belongs to it.
 _NOWHERE = np.iinfo(np.int64).max
@@ -86,7 +87,7 @@ def locate(msh: mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         keep[keep] = _inside(msh, cells[keep], points[numbers[keep]])
     numbers, cells = numbers[keep], cells[keep]
     # Of several cells, the first in the mesh's input wins, however the mesh is partitioned.
-    labels = np.asarray(msh.topology.original_cell_index)[cells]
+    labels = cell_keys(msh)[cells]
     first = np.full(len(points), _NOWHERE)
     np.minimum.at(first, numbers, labels)
     msh.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
