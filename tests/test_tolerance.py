@@ -15,6 +15,7 @@ from dolfinx import fem, mesh
 import dolfinx_tdbcur as tdb
 from benchmarks import accuracy, cases
 from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur.fem.columns import ColumnSolver
 
 
 def error(case, state, exact):
@@ -210,6 +211,28 @@ def test_noise_is_reported_before_the_first_step():
     assert solution.final.rank == 12
     assert solution.error_estimate > 0.5
     assert solution.column_solves < 60
+
+
+def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
+    case, solved = cases.advection_diffusion(500, 1), []
+    modes, source = [fem.Function(case.V) for _ in range(501)], fem.Function(case.V)
+    for dof, mode in enumerate(modes):
+        mode.x.array[dof] = 1.0
+    field = tdb.RandomField(modes, np.random.default_rng(0).standard_normal((2000, 501)))
+    F = (tdb.Dt(case.u) - source) * ufl.TestFunction(case.V) * ufl.dx
+    solve_stage = ColumnSolver.solve
+    monkeypatch.setattr(
+        ColumnSolver, "solve", lambda *given: solved.append(1) or solve_stage(*given)
+    )
+    with pytest.raises(RuntimeError, match=r"not low-rank: at t = 0\.1,") as caught:
+        tdb.solve(
+            tdb.RandomProblem(F, case.u, samples={source: field}, initial=0.0),
+            (0, 1),
+            0.1,
+            scheme="be",
+        )
+    assert len(solved) < 200
+    assert caught.value.solution.final.t == 0
 
 
 def test_noise_in_few_samples_stays_accurate_and_says_that_nothing_is_saved():

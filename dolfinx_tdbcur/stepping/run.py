@@ -103,18 +103,18 @@ class Run:
         if not scheme.takes_constraints:
             stage = model.stage_data(data, 1.0, data if scheme.trapezoidal else None)
             first = finite_columns(matrix, np.array([0]), model, start)[:, 0]
+            if model.has_constraints(stage, first):
+                raise ValueError(
+                    f"Part of this system has no time derivative, and the scheme {scheme.name} "
+                    "would let its constraint drift or oscillate. Use a stiffly accurate scheme, "
+                    "such as 'dirk2' or 'bdf2'."
+                )
             if not scheme.trapezoidal and model.misses_dirichlet_data(data, first):
                 self._warn(
                     "boundary",
                     "The initial data differ from the Dirichlet data, and a tableau that is not "
                     "stiffly accurate carries that gap along, with changing sign. Make them "
                     "agree, or use a scheme such as 'dirk2'.",
-                )
-            if model.has_constraints(stage, first):
-                raise ValueError(
-                    f"Part of this system has no time derivative, and the scheme {scheme.name} "
-                    "would let its constraint drift or oscillate. Use a stiffly accurate scheme, "
-                    "such as 'dirk2' or 'bdf2'."
                 )
         return matrix
 

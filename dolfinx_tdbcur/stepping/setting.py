@@ -51,6 +51,7 @@ class Setting:
         published: Follow the paper's Algorithm 1, with none of the refinements.
         oversampling: The paper's e.
         limit: The highest rank.
+        strict: Stop as soon as that proves too low, rather than go on at it.
     """
 
     model: Model
@@ -60,6 +61,7 @@ class Setting:
     published: bool
     oversampling: int
     limit: int
+    strict: bool
 
     @property
     def most_columns(self) -> int:

@@ -23,6 +23,10 @@ _RETRIES = 2  # Passes in which samples that fail at the rows join the basis, in
 _RESCUE_BLOCK = 64
 
 
+class RankLimit(Exception):
+    """The step cannot meet its target within the limit on the rank."""
+
+
 class Step:
     """One step. `run` returns the new state; the attributes then say what it took.
 
@@ -58,9 +62,11 @@ class Step:
         self.clock = Clock()
         self._columns = Columns(self._model, plan, history, targets.solver, self.clock)
         self.points = np.zeros(0, dtype=int)
-        self.solves = self.passes = self.basis_size = self.demand = self._setbacks = 0
+        self.solves = self.passes = self.basis_size = self.demand = self._setbacks = (
+            self._stalls
+        ) = 0
         self.row_iterations, self.row_residuals = 0.0, list[float]()
-        self.exhausted = False
+        self.exhausted, self._last_audit = False, (0, np.inf)
 
     def run(self) -> Spectrum:
         """Advance the state."""
@@ -190,7 +196,8 @@ class Step:
             exact_at=frozenset(exact),
             lag=not self._setting.published,
         )
-        watch = None if self._targets.audit is None else self._setting.watchlist.at(self._number)
+        turn = self._number + self.passes - 1
+        watch = None if self._targets.audit is None else self._setting.watchlist.at(turn)
         wanted = watch.copy() if trial and watch is not None else np.ones(self._count, dtype=bool)
         wanted[solved] = False
         predictor = Predictor(frame, plan.method, solved, stages, self._features)
@@ -211,7 +218,22 @@ class Step:
         # Try fewer columns next time, the more so the more easily these passed.
         self.demand = used - max(1, used // (6 if excess < 0.2 else 20)) * (not self._setbacks)
         self.exhausted = excess > 1 and used + 2 >= self._setting.most_columns
+        # Once may be chance: a new sample with a rare event also sets the error back.
+        self._stalls = self._stalls + 1 if self._hopeless(used, excess) else 0
+        if self._setting.strict and (self.exhausted or self._stalls > 1):
+            raise RankLimit
+        self._last_audit = used, excess
         return excess <= 1 or self.exhausted
+
+    def _hopeless(self, used: int, excess: float) -> bool:
+        """Tell whether the columns will run out, even if the error keeps falling as it did."""
+        (before, excess_before), most = self._last_audit, self._setting.most_columns
+        # Each parameter may hold up the error until it has a column, and then let it drop.
+        waiting = used < 2 * self._model.parameters.shape[1] < 2 * self._setting.limit
+        if waiting or before < 32 or self._count <= most or not 10 < excess < np.inf:
+            return False
+        rate = np.log(excess_before / excess) / (used - before)
+        return bool(rate * (1.3 * most - used) < np.log(excess))
 
     def _place(self, coefficients: np.ndarray, samples: np.ndarray, values: np.ndarray) -> None:
         here = (self._mine.start <= samples) & (samples < self._mine.stop)

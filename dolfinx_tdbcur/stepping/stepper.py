@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import StepRecord
@@ -19,9 +20,13 @@ from dolfinx_tdbcur.stepping.norm import importance
 from dolfinx_tdbcur.stepping.run import Run, one_thread, whole_number
 from dolfinx_tdbcur.stepping.setting import Setting, Watchlist
 from dolfinx_tdbcur.stepping.start import finite_columns, initial_spectrum
-from dolfinx_tdbcur.stepping.step import Step
+from dolfinx_tdbcur.stepping.step import RankLimit, Step
 
 DEFAULT_TOL, DEFAULT_MAX_RANK = 1e-4, 300
+_ADVICE = (
+    "Try a larger tol, random inputs that vary more smoothly in space, or a shorter span; else "
+    "solve_full is the right tool."
+)
 
 
 def _control(tol: Any, rank: Any, max_rank: int | None, steps: int) -> Control:
@@ -79,7 +84,7 @@ class Stepper(Run):
         super().__init__(problem, t_span, dt, scheme, save_every, comm)
         self._control = _control(tol, rank, max_rank, self.steps)
         self._tol = self._control.tol if isinstance(self._control, Tolerance) else None
-        self._may_cap, self._seed = max_rank is not None, whole_number(seed, "seed", 0)
+        self._seed = whole_number(seed, "seed", 0)
         if algorithm not in ("default", "published"):
             raise ValueError(f"algorithm must be 'default' or 'published', not {algorithm!r}.")
         if algorithm == "published" and rank is None:
@@ -95,6 +100,7 @@ class Stepper(Run):
             self._setting = setting = Setting(
                 self._model, shares, _standardised(parameters), Watchlist(parameters, screen, seed),
                 algorithm == "published", oversampling, self._control.limit,
+                strict=max_rank is None and rank is None,
             )  # fmt: skip
             error, thorough = self._control.initial_error(), self._tol is not None
             spectrum = initial_spectrum(matrix, setting, error, self.t, thorough=thorough)
@@ -103,10 +109,10 @@ class Stepper(Run):
             self._decision = self._control.decide(spectrum, None)
             self._history = [spectrum.factors.leading(self._decision.kept)]
             self._saved = [self.state]
-        self._check_rank(self._decision, exhausted=False)
+        self._check_rank(self._decision, self.t)
 
     def advance(self) -> State:
-        """Take one step, and return the new state. If it raises, no step was taken."""
+        """Take one step, and return the new state. A step that fails changes nothing."""
         self._advance(seen=True)
         return self.state
 
@@ -120,17 +126,23 @@ class Stepper(Run):
         keep = len(self._timeline.scheme.methods)
         plan = self._timeline.plan(model, number)
         step = Step(self._setting, plan, self._history, targets, number, self._seed)
-        spectrum = step.run()
+        end = self._timeline.time(number + 1)
+        try:
+            spectrum = step.run()
+        except RankLimit:
+            self._reach_limit(end)
+            raise
         iterations = model.mean_iterations()
         with step.clock("compression"):
             decision = self._control.decide(spectrum, targets, step.demand)
             history = [spectrum.factors.leading(decision.kept), *self._history][:keep]
+        self._check_rank(decision, end, exhausted=step.exhausted)
         with step.clock("witnesses"):
             tolerance = witness.witness_tolerance(targets.solver)
             witnesses = self._witnesses.advanced(model, plan, tolerance, keep)
             estimate = witness.estimate(model.space, witnesses, spectrum, decision, targets.solver)
         record = StepRecord(
-            t=self._timeline.time(number + 1),
+            t=end,
             rank=decision.shown,
             singular_values=tuple(spectrum.values[: decision.shown].tolist()),
             error_estimate=tuple(estimate.error.tolist()),
@@ -148,29 +160,28 @@ class Stepper(Run):
         )  # fmt: skip
         self._column_solves += step.solves + len(witnesses.samples)
         self._keep_if_due()
-        self._check_rank(decision, exhausted=step.exhausted)
         if seen and (complaint := estimate.complaint(self._tol, self.t)):
             self._warn(*complaint, again=self.done)
 
-    def _check_rank(self, decision: Decision, *, exhausted: bool) -> None:
-        if self._tol is None:
-            return
-        count, limit = len(self._problem._weights), self._control.limit
-        advice = (
-            "Try a larger tol, random inputs that vary more smoothly in space, or a shorter span; "
-            "else solve_full is the right tool."
-        )
-        if decision.capped or exhausted:
-            text = (
-                f"The solution is not low-rank: at t = {self.t:.6g}, tol = {self._tol:.1e} needs "
-                f"more than max_rank = {limit} modes. {advice}"
-            )
-            if not self._may_cap:
-                raise RuntimeError(f"{text} Give max_rank to raise the cap, or to go on at it.")
-            self._warn("rank", f"{text} The run goes on at that rank, and may miss tol.")
+    def _check_rank(self, decision: Decision, t: float, *, exhausted: bool = False) -> None:
+        count = len(self._problem._weights)
+        if self._tol is not None and (decision.capped or exhausted):
+            self._reach_limit(t)
         elif count >= 50 and decision.shown >= 0.9 * count and decision.flat:
             self._warn(
                 "rank",
-                f"The solution is not low-rank: at t = {self.t:.6g} its rank is {decision.shown}, "
-                f"for {count} samples. It stays accurate, but nothing is saved. {advice}",
+                f"The solution is not low-rank: at t = {t:.6g} its rank is {decision.shown}, for "
+                f"{count} samples. It stays accurate, but nothing is saved. {_ADVICE}",
             )
+
+    def _reach_limit(self, t: float) -> None:
+        text = (
+            f"The solution is not low-rank: at t = {t:.6g}, tol = {self._tol:.1e} needs more than "
+            f"max_rank = {self._control.limit} modes. {_ADVICE}"
+        )
+        with together(self._layout.comm):
+            if self._setting.strict:
+                raise RuntimeError(
+                    f"{text} Give max_rank to raise the cap, or to go on at it."
+                ) from None
+        self._warn("rank", f"{text} The run goes on at that rank, and may miss tol.")
