@@ -22,8 +22,8 @@ from benchmarks.tables import header
 
 TIMED = 8
 PARTS = ("columns", "witnesses", "rows", "screening", "basis", "selection", "compression")
-# Of GMRES and BiCGStab with ILU, SOR and GAMG, this was the fastest on the cube.
-ITERATIVE = {"ksp_type": "bcgs", "pc_type": "ilu", "ksp_rtol": 1e-4}
+# On the cube this beat a tighter tolerance, GAMG, and BiCGStab with ILU or SOR.
+ITERATIVE = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-4}
 
 
 @dataclass(frozen=True)

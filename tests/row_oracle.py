@@ -60,4 +60,4 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
         slack = 1e-13 * np.linalg.cond(reduced) ** 2 * np.abs(reduced).max()
         np.testing.assert_allclose(np.linalg.pinv(inverses[:, :, k].T), reduced, atol=slack, rtol=0)
     graph = np.setdiff1d(matrix.tocsr()[points].indices, points)
-    np.testing.assert_array_equal(rows.neighbours, graph)
+    np.testing.assert_array_equal(np.setdiff1d(rows._jacobian().patch.dofs(case.V), points), graph)

@@ -83,6 +83,7 @@ def test_a_bad_problem_is_refused_when_built(options, message):
         *[({"rank": rank}, "rank") for rank in (0, -1, 2.5, True, (1e-7, 1e-6))],
         *[({"tol": tol}, "tol") for tol in (0, -1, 2, np.nan)],
         ({"tol": 1e-3, "rank": 3}, "either tol or rank"),
+        ({"rank": 3, "max_rank": 2}, "above max_rank"),
         ({"scheme": "rk4"}, "dirk4"),
         ({"scheme": ([[0.5, 0.1], [0, 0.5]], [0.5, 0.5])}, "lower triangular"),
         ({"scheme": ([[0, 0], [0.5, 0.5]], [0.5, 0.5])}, "am2"),

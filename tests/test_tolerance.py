@@ -235,6 +235,31 @@ def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
     assert caught.value.solution.final.t == 0
 
 
+def test_a_band_that_meets_max_rank_says_so():
+    with pytest.warns(tdb.AccuracyWarning, match="RankBand needs more than max_rank = 6"):
+        solution = solve(Switches(40).case, rank=tdb.RankBand(1e-12, 1e-11), max_rank=6)
+    assert solution.final.rank == 6
+
+
+@pytest.mark.parametrize("cells", [(8,), (30, 30)], ids=["lu", "gmres"])
+@pytest.mark.parametrize("stiffness", [1e7, 1e11])
+def test_a_stiff_sample_does_not_hide_the_others(cells, stiffness):
+    create = mesh.create_unit_interval if len(cells) == 1 else mesh.create_unit_square
+    V = fem.functionspace(create(MPI.COMM_SELF, *cells), ("Lagrange", 1, (2,)))
+    u, v, k = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, np.zeros(2))
+    reaction = ufl.as_vector([u[0] ** 2, k[0] * u[1] ** 2 - k[1]])
+    values = np.column_stack([np.linspace(0.01, 0.02, 100), np.zeros(100)])
+    values[0] = stiffness
+    F = ufl.inner(tdb.Dt(u) + reaction, v) * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: values}, initial=1.0)
+    exact = 2 / (1 + np.sqrt(1 + 0.4 * values[1:, 0]))
+    full = tdb.solve_full(problem, (0, 0.1), 0.1, scheme="be", samples=[0, 1])
+    np.testing.assert_allclose(full.final.to_dense()[1::2, 1], exact[0], rtol=1e-11)
+    for options in ({"tol": 1e-7}, {"rank": 3}):
+        state = tdb.solve(problem, (0, 0.1), 0.1, scheme="be", **options).final
+        np.testing.assert_allclose(state.to_dense()[1, 1:], exact, rtol=1e-7)
+
+
 def test_noise_in_few_samples_stays_accurate_and_says_that_nothing_is_saved():
     case = noise(60, 100)
     with pytest.warns(tdb.AccuracyWarning, match="nothing is saved"):

@@ -14,6 +14,8 @@ from dolfinx_tdbcur.fem.newton import Matrix, Newton
 from dolfinx_tdbcur.fem.solver_options import strategies
 from dolfinx_tdbcur.fem.system import System
 
+_BENT = 0.25
+
 
 class StageFailure(Exception):
     """No strategy solved the stage."""
@@ -21,6 +23,11 @@ class StageFailure(Exception):
 
 class ColumnSolver:
     """Solves stages in full, sharing Jacobians and factorisations among them where that works.
+
+    A stiff, nonlinear stage has several solutions, and the right one is that which Newton's method
+    finds from the state before. A better guess is faster, but may lead to another. So its result
+    stands only if the equation is nearly linear between that and the state before, or if the
+    Jacobian of a sample that stood has converged to it: on another branch it would diverge.
 
     Attributes:
         iterations: Newton iterations since `forget`.
@@ -45,6 +52,7 @@ class ColumnSolver:
         self._calibrated, self._borrow = False, True
         self.system.noise = np.zeros(self.system.space.fields)
         self.iterations = self.stages = 0
+        self._bent: list[Data] = []
         self.release_matrix()
 
     def release_matrix(self) -> None:
@@ -52,7 +60,7 @@ class ColumnSolver:
         self._stage: Data | None = None  # That at which it is some sample's Jacobian.
 
     def _solver(self, attempt: int) -> Newton:
-        key = (self.system.saddle, attempt)
+        key = (bool(self.system.constraints.any()), attempt)
         if key in self._solvers and self._solvers[key].broken:
             self._solvers.pop(key).destroy()
         if key not in self._solvers:
@@ -93,30 +101,55 @@ class ColumnSolver:
         Raises:
             StageFailure: Newton's method failed, whatever the strategy.
         """
-        system = self.system
-        system.load(data, sample, past)
+        self.system.load(data, sample, past)
         self.stages += 1
+        guess, safe = guesses
+        if not self.is_bent(data):
+            u = self._attempt(0, data, guess, tol, self._matrix_for(data))
+            if u is not None and self._stands(u, safe, tol):
+                return u
+            self._bent.append(data)
+        causes = []
         for attempt in range(3):
-            guess = guesses[min(attempt, 1)]
-            matrix = self._matrix_for(data)
-            if attempt or not self._calibrated:
-                self._calibrate(guess)
-                matrix = "current"
-            solver = self._solver(attempt)
-            u = self._run(solver, guess, tol, matrix)
-            if u is not None and self._outgrown(u):
-                # A linear solver neglects a field that is far smaller than its unit.
-                self._calibrate(u)
-                u = self._run(self._solver(attempt), u, tol, "current")
-            self._stage = data if u is not None and (solver.assembled or matrix != "none") else None
+            u = self._attempt(attempt, data, safe, tol, "none")
             if u is not None:
                 return u
+            causes.append(self._last.cause())
         self._calibrated = False
-        raise StageFailure(solver.cause())
+        raise StageFailure(causes[1])  # Plain Newton tells most.
+
+    def is_bent(self, data: Data) -> bool:
+        """Tell whether a stage has proved too nonlinear to start from a guess."""
+        return any(data is other for other in self._bent)
+
+    def _stands(self, u: np.ndarray, safe: np.ndarray, tol: float) -> bool:
+        if self.system.equation.linear or self._last.vouched:
+            return True
+        # A flip at small values hardly bends the equation, next to the changes elsewhere.
+        high, low, new_high, new_low = map(self.system.space.field_maxima, (safe, -safe, u, -u))
+        for side, other, new in ((high, low, new_low), (low, high, new_high)):
+            if ((other < 0.01 * side) & (new > 3 * other + 100 * tol * side)).any():
+                return False
+        return self._last.bend(u, safe) < _BENT
+
+    def _attempt(
+        self, attempt: int, data: Data, guess: np.ndarray, tol: float, matrix: Matrix
+    ) -> np.ndarray | None:
+        if attempt or not self._calibrated:
+            self._calibrate(guess)
+            matrix = "current"
+        u = self._run(attempt, guess, tol, matrix)
+        if u is not None and self._outgrown(u):
+            # A linear solver neglects a field that is far smaller than its unit.
+            self._calibrate(u)
+            u = self._run(attempt, u, tol, "current")
+        self._stage = data if u is not None and (self._last.assembled or matrix != "none") else None
+        return u
 
     def _run(
-        self, solver: Newton, guess: np.ndarray, tol: float, matrix: Matrix
+        self, attempt: int, guess: np.ndarray, tol: float, matrix: Matrix
     ) -> np.ndarray | None:
+        self._last = solver = self._solver(attempt)
         u = solver.solve(guess, tol, matrix)
         self.iterations += solver.snes.getIterationNumber()
         self._borrow &= not solver.misled and u is not None

@@ -118,13 +118,12 @@ def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]
         if not all(_agrees(k, program, *shape) for k, shape in zip(kernels, shapes, strict=True)):
             raise UnknownCodeError("its values differ from FFCx's")
     except (UnknownCodeError, jit.CompileError, OSError, ValueError, KeyError) as error:
-        if program.mesh.comm.rank == 0:
-            warnings.warn(
-                f"A kernel could not be vectorised across samples ({str(error)[:300]}). FFCx's "
-                "own is used instead: the result is the same, but slower.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        warnings.warn(
+            f"A kernel could not be vectorised across samples ({str(error)[:300]}). FFCx's "
+            "own is used instead: the result is the same, but slower.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         kernels = [Kernel(address) for address in stock]
     program.kernels.extend(kernels)
 

@@ -74,6 +74,13 @@ class Model:
         counts = total(self.layout.across, np.array([self.columns.iterations, self.columns.stages]))
         return float(counts[0] / counts[1])
 
+    def bent_stages(self, stages: list[Data]) -> frozenset[int]:
+        """Return the stages that the columns found too nonlinear to start from a guess."""
+        flags = total(
+            self.layout.across, np.array([self.columns.is_bent(d) for d in stages], float)
+        )
+        return frozenset(np.flatnonzero(flags).tolist())
+
     def noise(self) -> np.ndarray:
         """Return the norm below which each field is round-off, as the last columns showed."""
         levels = self._system.noise.copy()

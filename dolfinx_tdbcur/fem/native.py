@@ -41,7 +41,7 @@ class _Job(ctypes.Structure):
 def library() -> ctypes.CDLL:
     """Return the loops, compiled."""
     loops = compile_library(Path(__file__).with_name("rows.c").read_text())
-    loops.assemble.argtypes = [_POINTER, _INTEGER, *[_POINTER] * 3, _INTEGER, _POINTER]
+    loops.assemble.argtypes = [_POINTER, _POINTER, _INTEGER, *[_POINTER] * 3, _INTEGER, _POINTER]
     loops.record.argtypes = [_POINTER] * 3
     loops.assemble_one.argtypes = [_POINTER] * 6
     loops.factorise.argtypes = [_INTEGER] * 4 + [_POINTER] * 10
@@ -84,11 +84,15 @@ class Job:
     @functools.cached_property
     def _tapes(self) -> np.ndarray | None:
         size = (self._entities // LANES + 1) * self._kernel.tape * LANES
-        if not self._kernel.cells or size > _MOST_TAPED:
+        if not self._kernel.prepare or size > _MOST_TAPED:
             return None
         tape, tapes = np.empty(self._kernel.tape + 1), np.empty(size + 1)
         library().record(ctypes.byref(self._job), tape.ctypes.data, tapes.ctypes.data)
         return tapes
+
+    def handles(self) -> tuple[object, int | None]:
+        """Return the job and its tapes, as the loops take them."""
+        return ctypes.byref(self._job), None if self._tapes is None else self._tapes.ctypes.data
 
 
 class OneSample:
@@ -109,14 +113,7 @@ class OneSample:
         self._alive = (jobs, values, constants, scratch)
         pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
         shared = (pointers, constants.ctypes.data, scratch.ctypes.data, self._out.ctypes.data)
-        self._calls = [
-            (
-                ctypes.byref(job._job),
-                None if job._tapes is None else job._tapes.ctypes.data,
-                *shared,
-            )
-            for job in jobs
-        ]
+        self._calls = [(*job.handles(), *shared) for job in jobs]
 
     def __call__(self) -> np.ndarray:
         """Return the rows. The next call overwrites them."""
@@ -146,7 +143,7 @@ def assemble(
     out = np.zeros((rows, width))
     arguments = (width, pointers, varies, grouped.ctypes.data, count, out.ctypes.data)
     for job in jobs:
-        if library().assemble(ctypes.byref(job._job), *arguments):
+        if library().assemble(*job.handles(), *arguments):
             raise MemoryError("No memory for an element tensor.")
     return out
 

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -19,8 +21,9 @@ sample's at the same stage, or of no use."""
 _REASON = PETSc.SNES.ConvergedReason
 _SLOW = 0.03  # A Jacobian that shrinks the error less than this in an iteration is renewed.
 _STALE = 10  # GMRES iterations after which an LU factorisation is renewed.
+_UNLIKE = 30  # So is one whose diagonal is anywhere this many times the Jacobian's.
 _STAGNANT = 1e-8  # Updates this small that stop shrinking are round-off.
-_FORCING = 1e-3
+_FORCING, _SPREAD = 1e-3, 0.2
 _NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # PETSc's codes for zero pivots, NaNs and the like.
 _TINY = 1e-290
 
@@ -40,7 +43,10 @@ class Newton:
         self.stale, self.assembled, self.misled, self.broken = True, False, False, False
         self._renew = self._given = self._own = self._fresh = False
         self._tol = self._inexactness = 0.0
+        self._by_field = np.zeros(system.space.fields)
         self._interruption: BaseException | None = None
+
+        self._diagonal = np.zeros(system.space.owned)  # Of the factorised matrix.
 
         self._x, self._f = system.matrix.createVecs()
         self._factored = system.matrix.duplicate(copy=True) if strategy.lag_factors else None
@@ -58,6 +64,11 @@ class Newton:
             raise ValueError(f"PETSc refuses the petsc_options. Correct them:\n{error}") from None
         if strategy.own_test:
             self.snes.setConvergenceTest(functools.partial(self._guard, self._test))
+
+    @property
+    def vouched(self) -> bool:
+        """Whether the last solve converged by another sample's Jacobian alone."""
+        return not (self.assembled or self._own) and self.snes.getIterationNumber() > 0
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -86,9 +97,13 @@ class Newton:
             self.assembled = True
         self._fresh = self._renew or self._given
         self._given, self._renew = False, not self._strategy.lag_jacobian
-        if self._factored is not None and self.stale:
-            system.matrix.copy(self._factored, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self.stale = False
+        if self._factored is not None and self._fresh:
+            # GMRES would not see the error where its preconditioner is far too stiff.
+            diagonal = np.abs(system.diagonal())
+            unlike = (self._diagonal > _UNLIKE * diagonal).any()
+            if system.space.comm.allreduce(bool(self.stale or unlike), MPI.LOR):
+                system.matrix.copy(self._factored, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                self.stale, self._diagonal = False, diagonal
 
     def _test(self, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop when the error left in every field, judged from the updates, is small enough."""
@@ -100,12 +115,15 @@ class Newton:
         u = self._x.array_r * system.unit
         if iteration == 0:
             self._first, self._last = residual, (u, residual, np.inf)
+            self._slowest_field(0)
             return _REASON.ITERATING
         before, residual_before, update_before = self._last
         sizes = np.maximum(system.space.field_norms(u), system.noise / self._tol + _TINY)
         update = float((system.space.field_norms(u - before) / sizes).max())
         self._last = u, residual, update
         measured = max(residual / residual_before, update / (update_before + _TINY))
+        if not self._fresh:
+            measured = max(measured, self._slowest_field(iteration))
         self.stale |= self._ksp.getIterationNumber() > _STALE
         if self._converged(iteration, update, measured):
             return _REASON.CONVERGED_SNORM_RELATIVE
@@ -116,10 +134,24 @@ class Newton:
             return _REASON.DIVERGED_DTOL
         return _REASON.DIVERGED_MAX_IT if iteration >= self.snes.max_it else _REASON.ITERATING
 
+    def _slowest_field(self, iteration: int) -> float:
+        """Return the worst mean rate at which the residual of a field has fallen.
+
+        The scales come from another sample, and may hide a field that is far less stiff in this.
+        """
+        if self._system.space.fields == 1:
+            return 0.0
+        now = self._system.rms(self._f.array_r)
+        if iteration == 0:
+            self._by_field = now * ~self._system.constraints
+        ratio = np.max(now / (self._by_field + _TINY), where=self._by_field > 0, initial=0)
+        return float(ratio ** (1 / max(iteration, 1)))
+
     def _converged(self, iteration: int, update: float, measured: float) -> bool:
         equation = self._system.equation
         newton = self._fresh and equation.exact
-        if update <= self._tol * (1 if newton else 0.01):
+        # The Jacobian of a far stiffer sample makes any update short, so it must show progress.
+        if update <= self._tol * (1 if newton else 0.01) and (self._fresh or measured < 0.5):
             return True
         if self._fresh and iteration > 2 and measured > (0.5 if newton else 0.99):
             return update < _STAGNANT
@@ -154,6 +186,31 @@ class Newton:
         good = self.snes.getConvergedReason() > 0 and np.isfinite(self.snes.getFunctionNorm())
         return self._x.array_r * system.unit if good else None
 
+    def bend(self, u: np.ndarray, safe: np.ndarray) -> float:
+        """Return how far from linear the equation is between the last solution and another state.
+
+        A Newton step from `safe`, with the Jacobian at `u`, misses `u` by this share of the way.
+        Above one half, the Jacobian may change sign in between, and `u` lie on another branch.
+        """
+        system, space = self._system, self._system.space
+        way = np.where(system.free, safe - u, 0.0)
+        if self.snes.getIterationNumber() == 0:
+            return np.inf if system.rms(way).any() else 0.0
+        self._x.array_w[:] = way / system.unit
+        system.matrix.mult(self._x, self._f)
+        with np.errstate(all="ignore"):
+            self._f.array[:] -= system.residual(u + way)
+            if self._ksp.getPC().getType() in ("lu", "cholesky"):
+                self._ksp.getPC().apply(self._f, self._x)
+            else:
+                rtol, self._ksp.rtol = self._ksp.rtol, 0.05
+                self._ksp.solve(self._f, self._x)
+                self._ksp.rtol = rtol
+            # DOF by DOF, since a few may change branch alone; but the miss spreads beyond them.
+            least = _SPREAD * space.field_maxima(np.abs(way)) + 100 * self._tol * system.field_units
+            shares = np.abs(self._x.array_r) * system.unit / (np.abs(way) + least[space.field])
+        return float(space.field_maxima(np.nan_to_num(shares, nan=np.inf)).max())
+
     def cause(self) -> str:
         """Say why the last solve failed."""
         reason = self.snes.getConvergedReason()
@@ -161,5 +218,8 @@ class Newton:
         if "NAN" in name or "DOMAIN" in name or reason > 0:
             return "its residual is not finite"
         if "LINEAR_SOLVE" in name:
-            return f"its Jacobian is singular, or the linear solver failed ({name})"
+            return (
+                f"its Jacobian is singular, as with a pressure that is not pinned, or the "
+                f"linear solver failed ({name})"
+            )
         return f"Newton's method did not converge ({name})"

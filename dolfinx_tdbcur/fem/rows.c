@@ -39,8 +39,9 @@ static void call_stock(const job_t *job, int64_t e, vd *A, const vd *w, const vd
 }
 
 /* Adds one integral to `out`. values[k] is (rows, width) if varies[k], else (rows,).
-   `constants` is (width / LANES, n_constants, LANES). Returns 1 if memory ran out. */
-int assemble(const job_t *job, int64_t width, const double *const *values, const int64_t *varies,
+   `constants` is (width / LANES, n_constants, LANES). `tapes` is from `record`, or NULL.
+   Returns 1 if memory ran out. */
+int assemble(const job_t *job, const vd *tapes, int64_t width, const double *const *values, const int64_t *varies,
              const vd *constants, int64_t n_constants, double *out) {
   const int64_t n_in = job->n_inputs, n_out = job->n_outputs, groups = width / LANES;
   const size_t bytes = (n_in + n_out) * (sizeof(vd) + 3 * sizeof(double))
@@ -74,7 +75,10 @@ int assemble(const job_t *job, int64_t width, const double *const *values, const
         slot_out[writes++] = i;
       }
     }
-    if (job->vector) job->prepare(tape, x, facets, reflections);
+    if (tapes)
+      for (int64_t j = 0; j < job->n_tape; ++j) tape[j] = tapes[e / LANES * job->n_tape + j][e % LANES];
+    else if (job->vector)
+      job->prepare(tape, x, facets, reflections);
     for (int64_t g = 0; g < groups; ++g) {
       const vd *c = constants + g * n_constants;
       for (int64_t j = 0; j < reads; ++j) w[slot_in[j]] = from[j][g];
@@ -102,13 +106,13 @@ void record(const job_t *job, double *tape, vd *tapes) {
   }
 }
 
-/* Adds one integral of one sample to `out`: LANES entities at a time if there are `tapes`, and the
-   rest by the stock kernel. `scratch` holds n_outputs + n_inputs + n_coordinates vectors. */
+/* Adds one integral of one sample to `out`: LANES entities at a time where that is possible, and
+   the rest by the stock kernel. `scratch` holds n_outputs + n_inputs + n_coordinates vectors. */
 void assemble_one(const job_t *job, const vd *tapes, const double *const *values, const double *c,
                   vd *scratch, double *out) {
   const int64_t n_in = job->n_inputs, n_out = job->n_outputs, n_x = job->n_coordinates;
   int64_t e = 0;
-  for (; tapes && e + LANES <= job->entities; e += LANES, tapes += job->n_tape) {
+  for (; tapes && job->cells && e + LANES <= job->entities; e += LANES, tapes += job->n_tape) {
     vd *A = scratch, *w = A + n_out, *x = w + n_in;
     const int32_t *row = job->gather + e * n_in, *to = job->scatter + e * n_out;
     for (int64_t j = 0; j < n_in; ++j) {
@@ -175,7 +179,7 @@ static inline vd dot(int64_t n, const vd *a, const vd *b) {
 /* Forms each sample's reduced Jacobian G = (J basis + common)^T, (m, p), and the Cholesky factor
    of G G^T, with its diagonal inverted. Row i of J has the terms start[i] to start[i + 1], each
    weight * entries[entry] in a column. The last `m - used` of the m (a multiple of 4) columns
-   are padding. A singular sample turns into NaN, in its own lane alone. */
+   are padding. A sample that is singular, or nearly so, turns into NaN, in its own lane alone. */
 void factorise(int64_t width, int64_t p, int64_t m, int64_t used, const int32_t *start,
                const int32_t *entry, const int32_t *column, const double *weight,
                const double *entries, const double *basis, const double *common, vd *terms,
@@ -195,7 +199,8 @@ void factorise(int64_t width, int64_t p, int64_t m, int64_t used, const int32_t 
     gram(p, m, G, N);
     for (int64_t j = 0; j < used; ++j) {
       vd *row = N + j * m;
-      const vd inverse = 1.0 / EACH1(sqrt, row[j] - dot(j, row, row));
+      const vd pivot = row[j] - dot(j, row, row);
+      const vd inverse = 1.0 / EACH1(sqrt, SELECT(TRUTH(pivot > 1e-13 * row[j]), pivot, NAN));
       row[j] = inverse;
       for (int64_t i = j + 1; i < used; ++i)
         N[i * m + j] = (N[i * m + j] - dot(j, N + i * m, row)) * inverse;

@@ -91,7 +91,6 @@ class ChosenRows:
             patch.combine.data *= np.repeat(gains, np.diff(patch.combine.indptr))
             return _OnPatch(patch, parts, local, size, stages)
 
-        self._space, self._points = space, points
         self._residual = on_patch(parts.equation.residual)
         self._jacobian = functools.cache(lambda: on_patch(parts.equation.jacobian))
         if space.comm.size > 1:  # It may never be needed, but ranks cannot make it one by one.
@@ -111,12 +110,6 @@ class ChosenRows:
         groups = 100_000 // (native.LANES * max(len(self._residual.frame), 50))
         self.block = native.LANES * (max(groups, 8) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
-
-    @property
-    def neighbours(self) -> np.ndarray:
-        """The paper's p_a, as far as this rank's part of the patch holds it."""
-        local = self._jacobian().patch.dofs(self._space.V)
-        return np.setdiff1d(self._space.labels[local], self._points)
 
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray
@@ -148,7 +141,7 @@ class ChosenRows:
         """
         jacobian = self._jacobian()
         if self._reduction is None or self._reduction[0] is not change:
-            common = np.zeros((len(self._points), len(change)))
+            common = np.zeros((jacobian.patch.combine.shape[0], len(change)))
             common[self._fixed_rows] = self._fixed_gains * self._fixed_basis @ change
             patch, basis = jacobian.patch, jacobian.basis @ change
             self._reduction = change, native.Reduction(patch.combine, patch.columns, basis, common)

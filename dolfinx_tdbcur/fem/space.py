@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 import ufl
@@ -125,6 +127,14 @@ class Space:
         """Sum an array over the DOFs of each field, on all ranks."""
         local = values.sum(axis=0)[None] if self.fields == 1 else self._indicator @ values
         return total(self.comm, local)
+
+    def field_maxima(self, values: np.ndarray) -> np.ndarray:
+        """Return the largest value in each field, or 0 if that is more, on all ranks."""
+        masks = [True] if self.fields == 1 else [self.field == f for f in range(self.fields)]
+        local = np.array([values.max(initial=0, where=mask) for mask in masks])
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
+        return local
 
     def field_norms(self, vector: np.ndarray) -> np.ndarray:
         """Return each field's norm, with the diagonal of the mass matrix."""

@@ -23,7 +23,7 @@ class System:
     Attributes:
         matrix: The last Jacobian assembled.
         noise: For each field, the norm below which it is round-off from the others.
-        saddle: The Jacobian has zeros on its diagonal.
+        constraints: For each field, whether the Jacobian has zeros on its diagonal.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class System:
         self._volumes = np.sqrt(space.field_sums(space.mass))
         self.unit = self._gain = np.ones(space.owned)
         self.field_units, self.noise = np.ones(space.fields), np.zeros(space.fields)
-        self.saddle = False
+        self.constraints = np.zeros(space.fields, dtype=bool)
         self._lift = False
         self._data: Data | None = None
 
@@ -119,13 +119,18 @@ class System:
         self.matrix.diagonalScale(self._gain_vector, self._unit_vector)
         self.matrix.zeroRowsColumns(self._fixed, 1.0)
 
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal of `matrix`."""
+        vector = self.matrix.getDiagonal()
+        values = vector.array_r.copy()
+        vector.destroy()
+        return values
+
     def calibrate(self, u: np.ndarray, *, symmetric: bool) -> None:
         """Choose the scales from the state `u`, and leave its scaled Jacobian in `matrix`."""
         space = self.space
         blocks = np.nan_to_num(scaling.block_sizes(self.raw_jacobian(u), space, self.free))
-        self.matrix.getDiagonal(self._unit_vector)
-        empty = np.sum((self._unit_vector.array_r == 0) & self.free)
-        self.saddle = bool(total(space.comm, np.array([empty]))[0])
+        self.constraints = space.field_sums(1.0 * (self.diagonal() == 0) * self.free) > 0
 
         with_data = u.copy()
         with_data[self._boundary.dofs] = self._dirichlet

@@ -59,6 +59,13 @@ def _local_triangle(matrix: np.ndarray) -> np.ndarray:
     return np.triu(packed[:width])
 
 
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # Divide and conquer is far faster, but fails now and then.
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the singular values and right singular vectors (as columns), by tall-skinny QR."""
     parts = comm.gather(_local_triangle(matrix))
@@ -68,9 +75,7 @@ def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.n
         if triangle.size == 0:
             result = np.zeros(0), np.zeros((matrix.shape[1], 0))
         else:
-            _, values, vectors = scipy.linalg.svd(
-                triangle, full_matrices=False, check_finite=False, lapack_driver="gesvd"
-            )
+            _, values, vectors = _svd(triangle)
             result = values, np.ascontiguousarray(vectors.T)
     return comm.bcast(result)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Iterable
@@ -31,7 +32,6 @@ class State:
 
     Attributes:
         t: The time.
-        singular_values: Those of `to_dense()`, descending.
     """
 
     def __init__(
@@ -44,7 +44,21 @@ class State:
     ) -> None:
         self._V, self._factors, self._weights, self._origin = V, factors, weights, origin
         self.t = float(t)
-        self.singular_values, self._modes = _singular(V, factors)
+        if V.mesh.comm.size > 1:  # Now, since one rank alone may ask for the singular values.
+            _ = self._svd
+
+    @functools.cached_property
+    def _svd(self) -> tuple[np.ndarray, np.ndarray]:
+        return _singular(self._V, self._factors)
+
+    @property
+    def _modes(self) -> np.ndarray:
+        return self._svd[1]
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        """The singular values of `to_dense()`, descending."""
+        return self._svd[0]
 
     @property
     def rank(self) -> int:
@@ -109,13 +123,15 @@ class State:
         This is NumPy's method "inverted_cdf". Negative weights are refused.
         """
         self._require_point_values("quantile")
-        values = statistics.quantile(self._factors, self._weights, float(q))
+        values = statistics.quantile(self._factors, self._weights, _number(q, "q"))
         return self._function(values, "quantile", out)
 
     def exceedance(self, threshold: float, *, out: fem.Function | None = None) -> fem.Function:
         """Return the probability of a value above `threshold`. Negative weights are refused."""
         self._require_point_values("exceedance probability")
-        values = statistics.exceedance(self._factors, self._weights, float(threshold))
+        values = statistics.exceedance(
+            self._factors, self._weights, _number(threshold, "threshold")
+        )
         return self._function(values, "exceedance", out)
 
     def _require_point_values(self, what: str) -> None:
@@ -239,6 +255,12 @@ def _singular(V: fem.FunctionSpace, factors: Factors) -> tuple[np.ndarray, np.nd
     noise = 0.1 * ROUND_OFF * np.linalg.norm(vectors * values, axis=1) @ np.abs(vectors)
     modes = scaled @ vectors / np.where(values > noise, values, np.inf)
     return np.pad(values, (0, missing)), np.pad(modes, ((0, 0), (0, missing)))
+
+
+def _number(value: float, name: str) -> float:
+    if np.ndim(value):
+        raise TypeError(f"{name} must be one number. Make a call for each.")
+    return float(value)
 
 
 def checked_index(index: int, count: int, what: str) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -99,13 +99,14 @@ class Band(FixedRank):
         values = np.append(spectrum.values, 0.0)
         proxies = values / np.maximum(np.sqrt(np.cumsum(values**2)), np.finfo(float).tiny)
         if before is None:
-            rank = min(int(np.argmax(proxies <= self._band.upper)) + 1, self.limit)
-            return self._decision(spectrum, rank, rank)
-        proxy = proxies[min(before.columns, len(values)) - 1]
-        change = int(proxy > self._band.upper) - int(proxy < self._band.lower)
-        return self._decision(
-            spectrum, before.columns, int(np.clip(before.columns + change, 1, self.limit))
-        )
+            wanted = int(np.argmax(proxies <= self._band.upper)) + 1
+            rank = min(wanted, self.limit)
+        else:
+            rank = before.columns
+            proxy = proxies[min(rank, len(values)) - 1]
+            wanted = rank + int(proxy > self._band.upper) - int(proxy < self._band.lower)
+        decision = self._decision(spectrum, rank, int(np.clip(wanted, 1, self.limit)))
+        return replace(decision, capped=wanted > self.limit)
 
 
 class Tolerance:

@@ -15,6 +15,7 @@ from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
 from dolfinx_tdbcur.stepping.norm import Basis, field_sizes
+from dolfinx_tdbcur.stepping.ranks import require_same_options
 from dolfinx_tdbcur.stepping.run import Run, check_callback, one_thread
 from dolfinx_tdbcur.stepping.start import finite_columns
 
@@ -31,6 +32,7 @@ def _listed(samples: Any, count: int) -> np.ndarray:
 class _FullRun(Run):
     def start(self, samples: Any, tol: float) -> None:
         chosen = _listed(samples, len(self._problem._weights))
+        require_same_options(self._layout.comm, samples=chosen, newton_tol=tol)
         weights = self._problem._weights[chosen]
         usable = weights.sum() > 1e-12 * np.abs(weights).sum()
         self._weights = weights / weights.sum() if usable else np.full(len(chosen), 1 / len(chosen))

@@ -61,6 +61,17 @@ def arrange(problem: RandomProblem, comm: Any) -> Layout:
     return layout
 
 
+def require_same_options(comm: MPI.Comm, **options: Any) -> None:
+    """Refuse options that differ between ranks."""
+    everyone = comm.allgather(options) if comm.size > 1 else [options]
+    for name in options:
+        if not all(np.array_equal(other[name], everyone[0][name]) for other in everyone):
+            raise ValueError(
+                f"{name} differs between MPI ranks. Give all the same value: seed the generator "
+                "that draws it, or reduce it over the ranks, as in comm.allreduce(dt, MPI.MIN)."
+            )
+
+
 def require_same_data(model: Model, data: Data, initial: InitialMatrix) -> None:
     """Refuse constants that differ between ranks, or functions that differ between mesh copies."""
     comm, across = model.layout.comm, model.layout.across

@@ -16,6 +16,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 _FROZEN_ITERATIONS, _NEWTON_ITERATIONS = 12, 25
 _ENOUGH = 32  # Samples whose convergence may stand for that of the others.
+_NUDGE = 1e-7
 _SLOW = 0.15  # A frozen Jacobian that contracts less than this is not worth another iteration.
 
 
@@ -50,6 +51,8 @@ class RowSolver:
         tol: The length of error to reach.
         linear: One iteration with a sample's own Jacobian solves a stage.
         exact_at: The stages at which the reference is every sample's Jacobian.
+        bent_at: The stages at which a guess may lie near a wrong solution. Only the reference,
+            which would diverge there, may start from it; else Newton starts from the state before.
         lag: Allow the first two kinds of Jacobian.
         evaluations: Newton iterations so far, summed over samples and stages.
         trace: The residual by iteration, in the first stage that was solved.
@@ -60,6 +63,7 @@ class RowSolver:
     tol: float
     linear: bool = False
     exact_at: frozenset[int] = frozenset()
+    bent_at: frozenset[int] = frozenset()
     lag: bool = True
     evaluations: int = 0
     trace: list[float] = field(default_factory=list)
@@ -90,12 +94,10 @@ class RowSolver:
         with np.errstate(all="ignore"):
             if self.lag:
                 self._frozen(stage, samples, past, state, leftover)
-            for start in (guess if self.lag else safe, safe)[: 1 + self.lag]:
-                (todo,) = np.nonzero(np.isnan(leftover))
-                if len(todo):
-                    state[:, todo], leftover[todo] = self._newton(
-                        stage, samples[todo], past[:, todo], start[:, todo]
-                    )
+            (todo,) = np.nonzero(np.isnan(leftover))
+            if len(todo):
+                found = self._newton(stage, samples[todo], past[:, todo], safe[:, todo])
+                state[:, todo], leftover[todo] = found
         self._tracing = False
         return state, leftover
 
@@ -104,9 +106,11 @@ class RowSolver:
         if self._tracing:
             self.trace.append(float(np.sqrt(np.mean(residual**2))))
 
-    def _settled(self, step: np.ndarray, before: np.ndarray) -> np.ndarray:
+    def _settled(self, step: np.ndarray, before: np.ndarray, own: bool) -> np.ndarray:
+        """Tell whether the error left is small. A far stiffer Jacobian makes any update short."""
         rate = step / before
-        return (step <= self.tol) | (step * rate <= self.tol * (1 - rate))
+        short = (step <= self.tol) & (own | (rate < 0.5)) | (step == 0)
+        return short | (step * rate <= self.tol * (1 - rate))
 
     def _frozen(
         self,
@@ -119,10 +123,15 @@ class RowSolver:
         """Iterate on the whole block, in place, while that pays."""
         residual = self.rows.residual(stage, samples, past)
         exact = stage in self.exact_at
+        if self._sharing and self._tracing and not self.linear:
+            self._sharing = self._resembles(residual, state)
         shared = exact or (self._sharing and not self.linear)
         fresh, before = False, None
         open_ = np.ones(len(samples), dtype=bool)
         for iteration in range(_FROZEN_ITERATIONS):
+            if not shared and stage in self.bent_at and not self.linear:
+                self._own = None
+                return
             if not shared and (self._own is None or self.linear):
                 self._own = self.rows.linearise(stage, samples, past, state, self._change)
                 fresh, before = True, None
@@ -135,7 +144,7 @@ class RowSolver:
             elif before is None:
                 done, good = self._settled_at_once((stage, shared), step), np.isfinite(step)
             else:
-                done, good = self._settled(step, before), step < before
+                done, good = self._settled(step, before, not shared), step < before
                 if iteration == 1:
                     self._learn((stage, shared), step, before)
             state -= np.where(open_ & (good | done), update, 0.0)
@@ -151,6 +160,15 @@ class RowSolver:
                 self._own = None
             before = step
 
+    def _resembles(self, residual: Map, state: np.ndarray) -> bool:
+        """Tell whether the reference acts like these samples' Jacobians in every direction.
+
+        The iteration would not show a direction in which the reference is far too stiff.
+        """
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], state.shape)
+        response = self._inverse @ (residual(state + _NUDGE * signs) - residual(state))
+        return bool(np.abs(response / _NUDGE - signs).max(initial=0) < 0.5)
+
     def _learn(self, kind: tuple[int, bool], second: np.ndarray, first: np.ndarray) -> None:
         """Note the longest first and second updates of a stage with one kind of Jacobian."""
         if len(first) >= _ENOUGH:
@@ -159,13 +177,13 @@ class RowSolver:
 
     def _settled_at_once(self, kind: tuple[int, bool], step: np.ndarray) -> np.ndarray:
         """Tell whether a first update is enough, by how those of the earlier blocks fared."""
-        settled = step <= 0.01 * self.tol
+        _, shared = kind
+        settled = step <= (0 if shared else 0.01 * self.tol)
         if kind in self._updates:
             first, second = self._updates[kind]
             ratio = step / first
-            settled |= (second * ratio * np.maximum(ratio, 1) <= self.tol) & (
-                second < _SLOW * first
-            )
+            alike = (second < _SLOW * first) & (ratio > (1e-4 if shared else 0))
+            settled |= alike & (second * ratio * np.maximum(ratio, 1) <= self.tol)
         return settled
 
     def _newton(
@@ -182,7 +200,7 @@ class RowSolver:
             self._note(values, len(todo))
             state[:, todo] -= update
             stagnant = (step > 0.5 * before) & (step < min(self._noise, 1e-8))
-            done = self._settled(step, before) | stagnant
+            done = self._settled(step, before, True) | stagnant
             leftover[todo[done]] = left[done]
             going = np.isfinite(step) & ~done
             todo, before = todo[going], step[going]

@@ -21,7 +21,7 @@ from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
-from dolfinx_tdbcur.stepping.ranks import arrange, require_same_data
+from dolfinx_tdbcur.stepping.ranks import arrange, require_same_data, require_same_options
 from dolfinx_tdbcur.stepping.schemes import find_scheme
 from dolfinx_tdbcur.stepping.start import finite_columns
 from dolfinx_tdbcur.stepping.timeline import Timeline
@@ -87,6 +87,11 @@ class Run:
         self._state: State | None = None
         self._warned: set[str] = set()
         self._layout = arrange(problem, comm)
+        timeline = self._timeline
+        require_same_options(
+            self._layout.comm, t_span=(timeline.start, timeline.end), dt=self.dt,
+            scheme=timeline.scheme.name, save_every=save_every,
+        )  # fmt: skip
 
     def _open(self) -> Any:
         """Compile the problem and build its solvers. Return the initial matrix."""
@@ -145,6 +150,12 @@ class Run:
         owned = dofs[dofs < space.owned]
         return Solution(states, list(self._records), self._column_solves, owned, self._layout.comm)
 
+    def _kept(self) -> Solution:
+        """Return the solution up to the last saved state, without a word to other ranks."""
+        records = [record for record in self._records if record.t <= self._saved[-1].t]
+        saved, comm = list(self._saved), self._layout.comm
+        return Solution(saved, records, self._column_solves, self._points[:0], comm)
+
     def _saves(self, step: int) -> bool:
         return step == self.steps or (self._save_every is not None and step % self._save_every == 0)
 
@@ -174,10 +185,10 @@ class Run:
         """Warn once of each kind. All ranks raise if warnings are errors; only one prints."""
         if kind in self._warned and not again:
             return
-        self._warned.add(kind)
         with together(self._layout.comm):
             if self._layout.comm.rank == 0:
                 warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
+        self._warned.add(kind)
 
     def _keep_if_due(self) -> None:
         if self._saves(len(self._records)):
@@ -217,6 +228,6 @@ class Run:
         except (KeyboardInterrupt, Exception) as error:
             # Under MPI, an interrupt may find the ranks at different points.
             in_step = self._layout.comm.size == 1 or hasattr(error, "on_all_ranks")
-            if in_step or self._state is not None:
-                error.solution = self.solution  # type: ignore[union-attr]
+            known = in_step or self._state is not None
+            error.solution = self.solution if known else self._kept()  # type: ignore[union-attr]
             raise

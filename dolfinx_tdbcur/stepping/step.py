@@ -40,6 +40,7 @@ class Step:
 
     Attributes:
         solves: The number of samples solved in full.
+        rescued: Those among them that failed at the rows to the last.
         points: The chosen DOFs, the paper's p.
         demand: The number of columns that the next step should start with.
         exhausted: The step reached the limit on the rank before it met its target.
@@ -62,9 +63,9 @@ class Step:
         self.clock = Clock()
         self._columns = Columns(self._model, plan, history, targets.solver, self.clock)
         self.points = np.zeros(0, dtype=int)
-        self.solves = self.passes = self.basis_size = self.demand = self._setbacks = (
-            self._stalls
-        ) = 0
+        self.solves = self.rescued = self.passes = self.basis_size = self.demand = (
+            self._setbacks
+        ) = self._stalls = 0
         self.row_iterations, self.row_residuals = 0.0, list[float]()
         self.exhausted, self._last_audit = False, (0, np.inf)
 
@@ -102,7 +103,7 @@ class Step:
         with self.clock("compression"):
             coefficients = self._with_columns(basis, frame, coefficients, stages)
         coefficients = self._rescue(basis, coefficients, failed)
-        self.solves = len(columns) + len(failed)
+        self.solves, self.rescued = len(columns) + len(failed), len(failed)
         with self.clock("compression"):
             return basis.spectrum(
                 coefficients, self._setting.shares, self._noise, self._setting.limit
@@ -194,6 +195,7 @@ class Step:
             self._targets.solver,
             linear=model.linear,
             exact_at=frozenset(exact),
+            bent_at=model.bent_stages(plan.data),
             lag=not self._setting.published,
         )
         turn = self._number + self.passes - 1
@@ -259,8 +261,9 @@ class Step:
             states = self._columns.solve(samples, stages=False).T
             if basis.size < most:
                 basis.extend(states, self._targets.solver)
-                coefficients = np.pad(coefficients, ((0, basis.size - len(coefficients)), (0, 0)))
             else:
                 self.exhausted = True
+            if basis.size > len(coefficients):
+                coefficients = np.pad(coefficients, ((0, basis.size - len(coefficients)), (0, 0)))
             self._place(coefficients, samples, basis.coefficients(states))
         return coefficients

@@ -17,6 +17,7 @@ from dolfinx_tdbcur.stepping import witnesses as witness
 from dolfinx_tdbcur.stepping.control import Band, Control, Decision, FixedRank, RankBand, Tolerance
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
 from dolfinx_tdbcur.stepping.norm import importance
+from dolfinx_tdbcur.stepping.ranks import require_same_options
 from dolfinx_tdbcur.stepping.run import Run, one_thread, whole_number
 from dolfinx_tdbcur.stepping.setting import Setting, Watchlist
 from dolfinx_tdbcur.stepping.start import finite_columns, initial_spectrum
@@ -41,7 +42,9 @@ def _control(tol: Any, rank: Any, max_rank: int | None, steps: int) -> Control:
     if isinstance(rank, RankBand):
         return Band(rank, limit)
     rank = whole_number(rank, "rank, unless it is a RankBand,", 1)
-    return FixedRank(rank if max_rank is None else min(rank, limit))
+    if max_rank is not None and rank > limit:
+        raise ValueError(f"rank = {rank} is above max_rank = {limit}. Leave max_rank out.")
+    return FixedRank(rank)
 
 
 def _standardised(parameters: np.ndarray) -> np.ndarray:
@@ -82,6 +85,10 @@ class Stepper(Run):
         comm: Any = None,
     ) -> None:
         super().__init__(problem, t_span, dt, scheme, save_every, comm)
+        require_same_options(
+            self._layout.comm, tol=tol, rank=rank, max_rank=max_rank, witnesses=witnesses,
+            screen=screen, seed=seed, algorithm=algorithm, oversampling=oversampling,
+        )  # fmt: skip
         self._control = _control(tol, rank, max_rank, self.steps)
         self._tol = self._control.tol if isinstance(self._control, Tolerance) else None
         self._seed = whole_number(seed, "seed", 0)
@@ -100,7 +107,7 @@ class Stepper(Run):
             self._setting = setting = Setting(
                 self._model, shares, _standardised(parameters), Watchlist(parameters, screen, seed),
                 algorithm == "published", oversampling, self._control.limit,
-                strict=max_rank is None and rank is None,
+                strict=max_rank is None and not isinstance(rank, numbers.Integral),
             )  # fmt: skip
             error, thorough = self._control.initial_error(), self._tol is not None
             spectrum = initial_spectrum(matrix, setting, error, self.t, thorough=thorough)
@@ -112,7 +119,7 @@ class Stepper(Run):
         self._check_rank(self._decision, self.t)
 
     def advance(self) -> State:
-        """Take one step, and return the new state. A step that fails changes nothing."""
+        """Take one step, and return the new state. After a `SampleError`, no step was taken."""
         self._advance(seen=True)
         return self.state
 
@@ -137,6 +144,13 @@ class Stepper(Run):
             decision = self._control.decide(spectrum, targets, step.demand)
             history = [spectrum.factors.leading(decision.kept), *self._history][:keep]
         self._check_rank(decision, end, exhausted=step.exhausted)
+        if step.rescued > max(self._setting.most_columns, len(self._setting.shares) // 10):
+            self._warn(
+                "rows",
+                f"At t = {end:.6g}, Newton's method failed at the rows for {step.rescued} samples, "
+                "which were solved in full. That is slow: try a smaller dt, or smooth the "
+                "switches in the form.",
+            )
         with step.clock("witnesses"):
             tolerance = witness.witness_tolerance(targets.solver)
             witnesses = self._witnesses.advanced(model, plan, tolerance, keep)
@@ -165,7 +179,7 @@ class Stepper(Run):
 
     def _check_rank(self, decision: Decision, t: float, *, exhausted: bool = False) -> None:
         count = len(self._problem._weights)
-        if self._tol is not None and (decision.capped or exhausted):
+        if decision.capped or (exhausted and self._tol is not None):
             self._reach_limit(t)
         elif count >= 50 and decision.shown >= 0.9 * count and decision.flat:
             self._warn(
@@ -175,8 +189,9 @@ class Stepper(Run):
             )
 
     def _reach_limit(self, t: float) -> None:
+        goal = "the RankBand" if self._tol is None else f"tol = {self._tol:.1e}"
         text = (
-            f"The solution is not low-rank: at t = {t:.6g}, tol = {self._tol:.1e} needs more than "
+            f"The solution is not low-rank: at t = {t:.6g}, {goal} needs more than "
             f"max_rank = {self._control.limit} modes. {_ADVICE}"
         )
         with together(self._layout.comm):
@@ -184,4 +199,4 @@ class Stepper(Run):
                 raise RuntimeError(
                     f"{text} Give max_rank to raise the cap, or to go on at it."
                 ) from None
-        self._warn("rank", f"{text} The run goes on at that rank, and may miss tol.")
+        self._warn("rank", f"{text} The run goes on at that rank, and may miss it.")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import portion, stack
+from dolfinx_tdbcur.lowrank.layout import portion, stack, together
 from dolfinx_tdbcur.stepping.norm import Basis
 from dolfinx_tdbcur.stepping.row_solve import RowSolver
 from dolfinx_tdbcur.stepping.schemes import Method, Stage
@@ -75,6 +75,7 @@ class Predictor:
             (value - stage.guess.of(states, stages)) @ fit
             for stage, value in zip(method.stages, stages, strict=True)
         ]
+        self._reach = 2 * np.linalg.norm(np.diff([states[0], *stages], axis=0), axis=1).max(axis=1)
 
     def guess(
         self, samples: np.ndarray, states: list[np.ndarray], stages: list[np.ndarray]
@@ -82,6 +83,10 @@ class Predictor:
         """Return the guess for the stage that follows `stages`."""
         guess = self._method.stages[len(stages)].guess.of(states, stages)
         guess += self._corrections[len(stages)] @ self._features[:, samples]
+        # The columns vouch for the equation only about as far as they moved themselves.
+        safe = (stages or states[:1])[-1]
+        far = np.square(guess - safe).sum(axis=0) > self._reach[len(stages)] ** 2
+        guess[:, far] = safe[:, far]
         return guess
 
 
@@ -100,6 +105,28 @@ class Sweep:
     failed: np.ndarray
     watched: np.ndarray
     stages: np.ndarray
+
+
+def _solve_block(
+    solver: RowSolver,
+    frame: Frame,
+    predictor: Predictor,
+    method: Method,
+    samples: np.ndarray,
+    states: list[np.ndarray],
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the stage values of some samples, and the residual left, NaN where a stage failed."""
+    stages: list[np.ndarray] = []
+    leftover = np.zeros(len(samples))
+    for number, stage in enumerate(method.stages):
+        past, safe = frame.past(stage, samples, states[0], stages), (stages or states[:1])[-1]
+        guess = predictor.guess(samples, states, stages)
+        value, left = solver.solve(number, samples, past, guess, safe)
+        if (lost := np.isnan(left)).any():
+            value[:, lost] = safe[:, lost]
+        stages.append(value)
+        leftover += left
+    return stages, leftover
 
 
 def sweep(
@@ -128,28 +155,19 @@ def sweep(
     failed, watched, leftovers = [todo[:0]], [todo[:0]], [np.zeros(0)]
     kept = [np.zeros((0, len(method.stages), frame.size))]
     cuts = range(_PROBE, len(todo), solver.rows.block) if len(todo) > 2 * _PROBE else []
-    for samples in np.split(todo, list(cuts)) if len(todo) else []:
-        states = frame.states(samples)
-        stages: list[np.ndarray] = []
-        leftover = np.zeros(len(samples))
-        for number, stage in enumerate(method.stages):
-            past, safe = frame.past(stage, samples, states[0], stages), (stages or states[:1])[-1]
-            value, left = solver.solve(
-                number, samples, past, predictor.guess(samples, states, stages), safe
-            )
-            if (lost := np.isnan(left)).any():
-                value[:, lost] = safe[:, lost]
-            stages.append(value)
-            leftover += left
-        coefficients[:, samples - mine.start] = method.result.of(states, stages)
-        lost = np.isnan(leftover)
-        failed.append(samples[lost])
-        if watch is not None:
-            keep = watch[samples] & ~lost
-            keep[np.argmax(np.where(lost, -1, leftover))] = not lost.all()
-            watched.append(samples[keep])
-            leftovers.append(leftover[keep])
-            kept.append(np.array([value[:, keep] for value in stages]).transpose(2, 0, 1))
+    with together(comm):
+        for samples in np.split(todo, list(cuts)) if len(todo) else []:
+            states = frame.states(samples)
+            stages, leftover = _solve_block(solver, frame, predictor, method, samples, states)
+            coefficients[:, samples - mine.start] = method.result.of(states, stages)
+            lost = np.isnan(leftover)
+            failed.append(samples[lost])
+            if watch is not None:
+                keep = watch[samples] & ~lost
+                keep[np.argmax(np.where(lost, -1, leftover))] = not lost.all()
+                watched.append(samples[keep])
+                leftovers.append(leftover[keep])
+                kept.append(np.array([value[:, keep] for value in stages]).transpose(2, 0, 1))
     lost, seen, left, values = (
         stack(comm, np.concatenate(parts)) for parts in (failed, watched, leftovers, kept)
     )

@@ -52,19 +52,22 @@ class Estimate:
         if tol is not None and (self.bound > tol).any():
             field = int(self.bound.argmax())
             verb = "exceeds" if self.error[field] > tol else "may exceed"
+            better = 0.3 * tol * tol / self.bound[field]
+            remedy = f"tol={better:.0e}" if better >= 1e-12 else "a smaller dt, or solve_full"
             return "tol", (
                 f"At t = {t:.6g} the estimated error{name(field)}, {self.error[field]:.1e}, {verb} "
-                f"tol = {tol:.1e}. The PDE amplifies the errors of earlier steps, or the rank is "
-                f"capped. Try tol={0.3 * tol * tol / self.bound[field]:.0e}, or a higher max_rank."
+                f"tol = {tol:.1e}. Try {remedy}. The PDE may amplify the errors of earlier steps, "
+                "max_rank may cap the rank, or dt be so large that a step has several solutions."
             )
         noisy = (self.spread > 0) & (self.error > _OF_SPREAD * self.spread)
         if noisy.any():
             field = int(noisy.argmax())
+            better = max(0.01 * self.spread[field], 1e-13)
             return "spread", (
                 f"At t = {t:.6g} the estimated error{name(field)}, {self.error[field]:.1e}, is not "
                 f"small against the spread between samples, {self.spread[field]:.1e} (both "
                 "relative to the field's norm), so the variance is unreliable. Try "
-                f"tol={0.01 * self.spread[field]:.0e}{' in place of rank' * (tol is None)}, or "
+                f"tol={better:.0e}{' in place of rank' * (tol is None)}, or "
                 "solve for the deviation from a constant offset."
             )
         return None

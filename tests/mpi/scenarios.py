@@ -131,6 +131,13 @@ def refusals():
     case = dataclasses.replace(cases.heat(3, 9), initial=lambda x: x[0] * (1 + WORLD.rank))
     with pytest.raises(ValueError, match="initial data differ"):
         tdb.solve(case.problem(), (0, 1), 1, comm=WORLD)
+    problem = cases.heat(3, 9, WORLD).problem()
+    with pytest.raises(ValueError, match="samples differs"):
+        tdb.solve_full(problem, (0, 1), 1, samples=[WORLD.rank])
+    with pytest.raises(ValueError, match="seed differs"):
+        tdb.solve(problem, (0, 1), 1, seed=WORLD.rank)
+    with pytest.raises(ValueError, match="dt differs"):
+        tdb.solve(problem, (0, 1), 1 / (1 + WORLD.rank))
     with pytest.raises(ValueError, match="all the ranks of the mesh"):
         tdb.solve(cases.heat(3, 9, WORLD).problem(), (0, 1), 1, comm=SELF)
 
