@@ -120,6 +120,20 @@ def test_compression_keeps_the_residual(covariance, modes):
     np.testing.assert_allclose(vectors.T @ weighted, np.eye(modes), atol=1e-11)
 
 
+def test_a_product_of_rough_kernels_compresses_too():
+    evaluated = []
+
+    def product(x, y):
+        values = ROUGH(x[:1], y[:1]) * ROUGH(x[1:2], y[1:2])
+        evaluated.append(values.size)
+        return values
+
+    values = tdb.karhunen_loeve(square(90), product, modes=3).eigenvalues
+    first, second = exponential_pairs(2)[0]
+    np.testing.assert_allclose(values, [first**2, first * second, first * second], rtol=2e-3)
+    assert sum(evaluated) < 91**4  # Less than one uncompressed product.
+
+
 def test_memory_is_far_below_the_dense_matrix():
     V = line(16_000)
     tracemalloc.start()

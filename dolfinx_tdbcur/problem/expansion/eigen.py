@@ -40,6 +40,8 @@ class Eigensolver:
         if self._size <= max(_DENSE, 5 * count):
             self._solve_dense()
             return
+        if self._compression and not self._compresses_well() and self._matrix.mind_axes():
+            self._matrix.compress(self._compression)
         while True:
             self.error = self._iterate(count)
             if self._compression == 0:
@@ -51,6 +53,14 @@ class Eigensolver:
             tighter = max(self._compression * 0.03 * TOLERANCE / self.error, 1e-14)
             self._compression = tighter if self._compression > 1e-14 else 0.0
             self._matrix.compress(self._compression)
+
+    def _compresses_well(self) -> bool:
+        """Compare one product with exact rows. A failure here is too gross for tightening."""
+        probe = self._rng.standard_normal((self._size, 1))
+        rows = self._rng.choice(self._size, 256)
+        exact = self._matrix.exact_rows(rows, probe)
+        miss = np.linalg.norm((self._matrix @ probe)[rows] - exact)
+        return bool(miss <= 30 * self._compression * np.linalg.norm(exact))
 
     def solve_for_sum(self, target: float) -> int:
         """Find the fewest pairs whose eigenvalues sum to `target`, and return their number."""

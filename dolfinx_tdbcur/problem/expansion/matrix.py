@@ -60,6 +60,7 @@ class CovarianceMatrix:
         self._skeletons: list[tuple[np.ndarray, np.ndarray]] = []
         self._kept: dict[tuple[int, int], tuple[np.ndarray, float]] = {}
         self._room = _KEPT
+        self._aligned = False
 
     def block(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> np.ndarray:
         """Evaluate a block of the matrix."""
@@ -127,6 +128,9 @@ class CovarianceMatrix:
             # In single precision, so that rounding in the coordinates does not decide ties.
             gaps = gaps.astype(np.float32)
             self._near[i] = gaps <= np.float32(_GAP) * np.maximum(diameters, diameters[i])
+            if self._aligned:
+                overlaps = np.minimum(high, high[i]) - np.maximum(low, low[i])
+                self._near[i] |= (overlaps > 1e-9 * diameters[i]).any(axis=1)
             order = np.argsort(gaps, kind="stable")
             far = order[~self._near[i, order]] if not self._near[i].all() else order
             # The closest of the far clusters see the most detail.
@@ -135,6 +139,15 @@ class CovarianceMatrix:
             seen = self.block(rng.integers(starts[picks], stops[picks]), cluster)
             skeleton, weights = _interpolative(seen, tolerance)
             self._skeletons.append((cluster.start + skeleton, weights))
+
+    def mind_axes(self) -> bool:
+        """From the next `compress` on, take clusters as near if they overlap along an axis.
+
+        A product of rough kernels in each coordinate has kinks all along the axes. Returns whether
+        this is news.
+        """
+        news, self._aligned = not self._aligned, True
+        return news
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         result = np.zeros_like(vectors)
