@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dolfinx import cpp, fem, mesh
+from petsc4py import PETSc
 
 from dolfinx_tdbcur._environment import DOLFINX_VERSION
 
@@ -46,3 +48,21 @@ def rewired_topology(msh: mesh.Mesh, cells: np.ndarray) -> cpp.mesh.Topology:
         return cpp.mesh.create_topology(msh.comm, [old.cell_type], *lists, [[]], [])
     maps = cpp.common.IndexMap(msh.comm, int(cells.max()) + 1), old.index_map(old.dim)
     return cpp.mesh.Topology(old.cell_type, *maps, cpp.graph.AdjacencyList_int32(cells), original)
+
+
+def matrix_filler(
+    matrix: PETSc.Mat, starts: np.ndarray, columns: np.ndarray, labels: np.ndarray
+) -> Callable[[np.ndarray], None]:
+    """Return the function that overwrites a matrix with the sum of the ranks' local CSR values."""
+    if hasattr(matrix, "setValuesCOO"):  # Ten times faster, but absent from DOLFINx 0.9's petsc4py.
+        pairs = np.repeat(labels, np.diff(starts)), labels[columns]
+        matrix.setPreallocationCOO(*(indices.astype(PETSc.IntType) for indices in pairs))
+        return lambda values: matrix.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
+    pattern = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+
+    def fill(values: np.ndarray) -> None:
+        matrix.zeroEntries()
+        matrix.setValuesLocalCSR(*pattern, values, addv=True)
+        matrix.assemble()
+
+    return fill

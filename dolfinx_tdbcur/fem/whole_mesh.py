@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_tdbcur.fem import native
+from dolfinx_tdbcur.fem import compat, native
 from dolfinx_tdbcur.fem.equation import PatchForm
 from dolfinx_tdbcur.fem.inputs import values_of
 from dolfinx_tdbcur.fem.space import Space
@@ -69,10 +69,10 @@ def matrix_assembler(form: PatchForm, space: Space) -> tuple[PETSc.Mat, Callable
     """Return a matrix, and the function that overwrites it with a bilinear form."""
     run, matrix = _runner(form, space), dolfinx.fem.petsc.create_matrix(form.compiled)
     if run is not None:
+        # With a row for every DOF, the entries come in the order of a CSR matrix.
         patch = form.whole
-        rows = np.repeat(space.labels, np.diff(patch.combine.indptr))
-        columns = space.labels[patch.dofs(space.V)[patch.columns]]
-        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        columns = patch.dofs(space.V)[patch.columns]
+        fill = compat.matrix_filler(matrix, patch.combine.indptr, columns, space.labels)
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
     def assemble() -> None:
@@ -81,6 +81,6 @@ def matrix_assembler(form: PatchForm, space: Space) -> tuple[PETSc.Mat, Callable
             dolfinx.fem.petsc.assemble_matrix(matrix, form.compiled)
             matrix.assemble()
         else:
-            matrix.setValuesCOO(run(), PETSc.InsertMode.INSERT_VALUES)
+            fill(run())
 
     return matrix, assemble
