@@ -94,10 +94,10 @@ class RowSolver:
         with np.errstate(all="ignore"):
             if self.lag:
                 self._frozen(stage, samples, past, state, leftover)
-            (todo,) = np.nonzero(np.isnan(leftover))
-            if len(todo):
-                found = self._newton(stage, samples[todo], past[:, todo], safe[:, todo])
-                state[:, todo], leftover[todo] = found
+            (pending,) = np.nonzero(np.isnan(leftover))
+            if len(pending):
+                found = self._newton(stage, samples[pending], past[:, pending], safe[:, pending])
+                state[:, pending], leftover[pending] = found
         self._tracing = False
         return state, leftover
 
@@ -191,19 +191,19 @@ class RowSolver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Iterate with new Jacobians on the samples that are still open."""
         state, leftover = start.copy(), np.full(len(samples), np.nan)
-        todo, before = np.arange(len(samples)), np.full(len(samples), np.nan)
+        pending, before = np.arange(len(samples)), np.full(len(samples), np.nan)
         for _ in range(_NEWTON_ITERATIONS):
-            at = (stage, samples[todo], past[:, todo])
-            values = self.rows.residual(*at)(state[:, todo])
-            update = self.rows.linearise(*at, state[:, todo], self._change)(values)
+            at = (stage, samples[pending], past[:, pending])
+            values = self.rows.residual(*at)(state[:, pending])
+            update = self.rows.linearise(*at, state[:, pending], self._change)(values)
             step, left = _lengths(update), _lengths(values)
-            self._note(values, len(todo))
-            state[:, todo] -= update
+            self._note(values, len(pending))
+            state[:, pending] -= update
             stagnant = (step > 0.5 * before) & (step < min(self._noise, 1e-8))
             done = self._settled(step, before, True) | stagnant
-            leftover[todo[done]] = left[done]
+            leftover[pending[done]] = left[done]
             going = np.isfinite(step) & ~done
-            todo, before = todo[going], step[going]
-            if not len(todo):
+            pending, before = pending[going], step[going]
+            if not len(pending):
                 break
         return state, leftover

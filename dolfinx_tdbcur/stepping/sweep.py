@@ -150,13 +150,13 @@ def sweep(
         watch: For each sample, whether to keep its stage values. None keeps nothing.
     """
     mine = portion(comm, len(wanted))
-    todo = mine.start + np.flatnonzero(wanted[mine])
+    pending = mine.start + np.flatnonzero(wanted[mine])
     coefficients = np.zeros((frame.size, mine.stop - mine.start))
-    failed, watched, leftovers = [todo[:0]], [todo[:0]], [np.zeros(0)]
+    failed, watched, leftovers = [pending[:0]], [pending[:0]], [np.zeros(0)]
     kept = [np.zeros((0, len(method.stages), frame.size))]
-    cuts = range(_PROBE, len(todo), solver.rows.block) if len(todo) > 2 * _PROBE else []
+    cuts = range(_PROBE, len(pending), solver.rows.block) if len(pending) > 2 * _PROBE else []
     with together(comm):
-        for samples in np.split(todo, list(cuts)) if len(todo) else []:
+        for samples in np.split(pending, list(cuts)) if len(pending) else []:
             states = frame.states(samples)
             stages, leftover = _solve_block(solver, frame, predictor, method, samples, states)
             coefficients[:, samples - mine.start] = method.result.of(states, stages)
