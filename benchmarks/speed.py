@@ -55,12 +55,12 @@ GROUPS = [
 
 def timed(work: Callable[[], object]) -> tuple[float, object]:
     """Return the wall time and the result of some work. Short work counts its best of three."""
-    times = []
-    while len(times) < 3 and sum(times) < 3:
+    runs = []
+    while len(runs) < 3 and sum(seconds for seconds, _ in runs) < 5:
         start = time.perf_counter()
         result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+        runs.append((time.perf_counter() - start, result))
+    return min(runs, key=lambda run: run[0])
 
 
 def measure(group: Group) -> list[tuple[str, str]]:
