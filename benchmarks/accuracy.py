@@ -89,7 +89,10 @@ def main() -> int:
     failed = False
     header("Case", "`tol`", "True error", "Estimate", "Rank", "SVD's rank", "Columns", "Remarks")
     for name in parser.parse_args().only:
-        case = getattr(cases, name)(samples=200)
+        # Cahn-Hilliard has nearly full rank, which is slow on its usual mesh.
+        case = getattr(cases, name)(
+            samples=200, **({"cells": 8} if name == "cahn_hilliard" else {})
+        )
         exact = plain_loop(case)
         for tol in TOLERANCES:
             found = assess(case, exact, tol)
