@@ -98,7 +98,7 @@ def main() -> int:
             found = assess(case, exact, tol)
             misses = found.misses()
             if name == "cahn_hilliard":  # It amplifies errors; all that is owed is a warning.
-                misses = ["error"] * (found.error > tol and not found.warned)
+                misses = ["error"] if found.error > tol and not found.warned else []
             remarks = ["warned"] * found.warned + ["rank high or moving"] * (not found.steady)
             figures = (f"{tol:.0e}", f"{found.error:.1e}", f"{found.estimate:.1e}", found.rank)
             remarks += [f"MISSED: {miss}" for miss in misses]

@@ -34,12 +34,8 @@ def measure(name: str, cells: int, samples: int, options: dict) -> dict:
     return {"n": found["dofs"], "s": samples, "parts": parts}
 
 
-def main() -> None:
-    """Print the tables, and save the plots."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--picture", type=Path, default=Path("output/scaling.png"))
-    picture = parser.parse_args().picture
-
+def start_up() -> None:
+    """Print the time before the first step, with an empty JIT cache and with a full one."""
     header("Case", "Cold start (s)", "Warm start (s)")
     for name, cells, samples in (
         ("burgers", 2047, 2048),
@@ -52,8 +48,20 @@ def main() -> None:
         compiling = cold["seconds"] - warm["seconds"]
         row(name.capitalize(), f"{warm['start'] + compiling:.1f}", f"{warm['start']:.2f}")
 
+
+def main() -> None:
+    """Print the tables, and save the plots."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--picture", type=Path, default=Path("output/scaling.png"))
+    parser.add_argument("--start-only", action="store_true")
+    arguments = parser.parse_args()
+    picture = arguments.picture
+
+    start_up()
+    if arguments.start_only:
+        return
     for name in ("burgers", "heat"):  # Fills the usual cache.
-        job.run(name, 8, 100, rank=1, steps=1)
+        job.run(name, 8, 100, rank=1, witnesses=0, steps=1)
     header("Case", "n", "s", "Columns (s)", "Rows (s)", "The rest (s)", "Peak memory (MiB)")
     figure, axes = plt.subplots(1, len(SERIES), figsize=(12, 3.5), layout="constrained")
     for ax, (title, (size, jobs)) in zip(axes, SERIES.items(), strict=True):
