@@ -11,13 +11,14 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition, random_source, same_values
 from dolfinx_tdbcur.fem.equation import Equation, SemiDiscrete
 from dolfinx_tdbcur.fem.inputs import Inputs
 from dolfinx_tdbcur.fem.rows import Discretisation
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.problem import checks, derivative, dirichlet, measures
+from dolfinx_tdbcur.problem import checks, derivative, dirichlet
 from dolfinx_tdbcur.problem.initial import initial_data
 from dolfinx_tdbcur.problem.samples import normalised_weights, parameter_table
 
