@@ -51,8 +51,9 @@ def _toolchain() -> tuple[list[str], list[str], str]:
             probe = [*command, *native, "-dM", "-E", "-x", "c", os.devnull]
             macros = subprocess.run(probe, capture_output=True, text=True, check=False)
             if macros.returncode == 0:
-                # No -ffast-math: it would let a NaN pass for a number.
-                flags = ["-O3", *native, "-fno-math-errno", "-ffp-contract=fast", "-g0"]
+                # No -ffast-math: it would let a NaN pass for a number. No fused
+                # multiply-adds, as in plain DOLFINx: they would move ties and exact zeros.
+                flags = ["-O3", *native, "-fno-math-errno", "-ffp-contract=off", "-g0"]
                 features = "".join(sorted(macros.stdout.splitlines()))
                 return command, flags, _digest(features + platform.machine() + str(flags))
     raise CompileError("No C compiler was found. Install gcc or clang, or name one in $CC.")

@@ -9,6 +9,15 @@
 typedef double vd __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 
+/* The functions that follow may fuse multiplications with additions, or may not. */
+#ifdef __clang__
+#define FUSED _Pragma("clang fp contract(fast)")
+#define UNFUSED _Pragma("clang fp contract(off)")
+#else
+#define FUSED _Pragma("GCC optimize(\"fp-contract=fast\")")
+#define UNFUSED _Pragma("GCC optimize(\"fp-contract=off\")")
+#endif
+
 /* A scalar in every lane, or a vector unchanged. */
 #define V(x) (1.0 * (x) - (vd){0})
 

@@ -141,6 +141,8 @@ void assemble_one(const job_t *job, const vd *tapes, const double *const *values
   }
 }
 
+FUSED
+
 /* N = G^T G, lower triangle, for G (m, p) with m even. */
 static void gram(int64_t p, int64_t m, const vd *restrict G, vd *restrict N) {
   for (int64_t i = 0; i < m; i += 2) {
