@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 import ufl
+from dolfinx import mesh
 
 from dolfinx_tdbcur.fem import compat
 
@@ -23,19 +27,40 @@ def _tags_of(integrals: list[ufl.Integral], kind: str) -> Any:
         found = {id(data): data for i in candidates if (data := i.subdomain_data()) is not None}
         if found:
             break
-    if len(found) != 1:
+    if not found:
+        raise ValueError(
+            f"One of the {kind} integrals is on the subdomain {_subdomains(tagged[0])[0]}, but "
+            "none has tags, so it would be zero. Make a ufl.Measure(..., subdomain_data=tags), "
+            "and use it in place of ufl.dx, ufl.ds or ufl.dS."
+        )
+    if len(found) > 1:
         raise ValueError(
             f"The {kind} integrals on subdomains must share one set of tags. Make one "
             "ufl.Measure(..., subdomain_data=tags), and use it for all of them."
         )
     (tags,) = found.values()
-    needed = tagged[0].ufl_domain().ufl_cargo().topology.dim - (kind != "cell")
+    dim = tagged[0].ufl_domain().ufl_cargo().topology.dim
+    needed = {"cell": dim, "ridge": dim - 2, "vertex": 0}.get(kind, dim - 1)
     if getattr(tags, "dim", needed) != needed:
         raise ValueError(
             f"The {kind} integrals have tags of dimension {tags.dim}, but need {needed}. Give the "
             "cell tags to dx, and the facet tags to ds and dS."
         )
     return tags
+
+
+def require_ghost_cells(msh: mesh.Mesh) -> None:
+    """Refuse a partition on which dS would miss the facets between ranks. Collective."""
+    if msh.comm.size == 1:
+        return
+    topology, dim = msh.topology, msh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    sides = np.diff(topology.connectivity(dim - 1, dim).offsets)
+    if msh.comm.allreduce(bool((sides[topology.interprocess_facets()] < 2).any()), MPI.LOR):
+        raise ValueError(
+            "The form has dS terms, but the mesh has no ghost cells, so facets between ranks "
+            "would be lost. Create it with ghost_mode=mesh.GhostMode.shared_facet."
+        )
 
 
 def with_common_tags(forms: list[ufl.Form]) -> list[ufl.Form]:

@@ -16,6 +16,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
+from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.inputs import Inputs, holding, values_of
 from dolfinx_tdbcur.fem.jit import compile_form
 from dolfinx_tdbcur.fem.space import same_space
@@ -116,6 +117,9 @@ def evaluate(
     comm = V.mesh.comm
     with together(comm):
         terminals = _check(V, form, u)
+        (form,) = measures.with_common_tags([form])
+    if form.integrals_by_type("interior_facet"):
+        measures.require_ghost_cells(V.mesh)
     unknowns = _views(comm, terminals, u)
     if not unknowns:
         raise ValueError("The functional does not hold u. Pass the very function that it holds.")
