@@ -17,7 +17,12 @@ from dolfinx_tdbcur.results import spaces
 from dolfinx_tdbcur.results.dof_order import cell_keys
 
 _REACH = 1e-8  # How far outside a cell, relative to its size, a point still belongs to it.
+# How far off a cell, relative to its diameter, a point is still moved onto it. A circle strays
+# almost that far from a polygon of eight sides.
+_NEAR = 0.1
+_BULGE = 0.25  # How far a curved cell may reach beyond the box of its nodes, relative to that box.
 _NOWHERE = np.iinfo(np.int64).max
+_Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # Numbers of points, cells, and places in those.
 
 
 def as_points(msh: mesh.Mesh, points: Any) -> tuple[np.ndarray, bool]:
@@ -42,7 +47,7 @@ def as_points(msh: mesh.Mesh, points: Any) -> tuple[np.ndarray, bool]:
 def push_forward(
     msh: mesh.Mesh, cells: np.ndarray, reference: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places (k, 3) and Jacobians (k, 3, tdim) of one reference point a cell."""
+    """Return the places (k, 3) and Jacobians (k, 3, tdim) of a reference point, or one a cell."""
     element = msh.ufl_domain().ufl_coordinate_element().basix_element
     table = element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
     nodes = msh.geometry.x[compat.geometry_dofmap(msh)[cells]]
@@ -50,70 +55,136 @@ def push_forward(
     return mapped[:, :, 0], mapped[:, :, 1:]
 
 
-def _inside(msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Tell for each pair whether the point is in the cell.
+def _pull_back(
+    msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray, dim: int, vertices: list[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find, by Newton's method, each point's foot on its cell, or on one face, edge or vertex.
 
-    DOLFINx's own test has an absolute tolerance, which fails on small meshes, and takes a curved
-    cell for its convex hull. So this one pulls the point back, by Newton's method.
+    Returns the feet, how far they lie outside the reference cell, and the Jacobians' norms.
     """
     kind = msh.basix_cell()
     corners = basix.geometry(kind)
-    reference = np.tile(corners.mean(axis=0), (len(cells), 1))
+    own = corners[vertices]
+    axes = np.eye(dim) if dim == msh.topology.dim else (own[1 : dim + 1] - own[0]).T
+    reference = np.tile(own.mean(axis=0), (len(cells), 1))
     for _ in range(20):
         places, jacobians = push_forward(msh, cells, reference)
-        step = np.einsum("kdx,kx->kd", np.linalg.pinv(jacobians), points - places)
+        step = np.einsum("kdx,kx->kd", np.linalg.pinv(jacobians @ axes), points - places) @ axes.T
         reference, last = np.clip(reference + step, -0.5, 1.5), reference
         if np.abs(reference - last).max() < 0.01 * _REACH:
             break
     anchors = corners[[facet[0] for facet in basix.topology(kind)[-2]]]
     normals = basix.cell.facet_outward_normals(kind) if len(corners) > 2 else 2 * anchors - 1
-    outside = (reference @ normals.T - (anchors * normals).sum(axis=1)).max(axis=1)
-    size = np.linalg.norm(jacobians, axis=(1, 2))
+    outside = (last @ normals.T - (anchors * normals).sum(axis=1)).max(axis=1)
+    return places, outside, np.linalg.norm(jacobians, axis=(1, 2))
+
+
+def _inside(msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Tell for each pair whether the point is in the cell.
+
+    DOLFINx's own test has an absolute tolerance, which fails on small meshes, and takes a curved
+    cell for its convex hull.
+    """
+    (vertices,) = basix.topology(msh.basix_cell())[-1]
+    places, outside, size = _pull_back(msh, cells, points, msh.topology.dim, vertices)
     reach = _REACH + 1e-14 * np.abs(points).max(axis=1) / size
     return np.maximum(outside, np.linalg.norm(points - places, axis=1) / size) < reach
 
 
-def locate(msh: mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the numbers of the points that this rank evaluates, and their cells. Collective."""
+def _nearest(msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return for each pair the place in the cell that is nearest to the point."""
+    best = np.full_like(points, np.inf)
+    for dim, entities in enumerate(basix.topology(msh.basix_cell())):
+        for vertices in entities:
+            places, outside, _ = _pull_back(msh, cells, points, dim, vertices)
+            new, old = np.linalg.norm([places - points, best - points], axis=2)
+            better = (outside < _REACH) & (new < old)
+            best[better] = places[better]
+    return best
+
+
+def _candidates(msh: mesh.Mesh, points: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pair the numbers of points with the owned cells that may be within `share` of their size."""
     dim = msh.topology.dim
-    owned = msh.topology.index_map(dim).size_local
     nodes = msh.geometry.x[compat.geometry_dofmap(msh)]
     curved = msh.ufl_domain().ufl_coordinate_element().embedded_superdegree > 1
-    padding = (0.25 if curved else 1e-6) * np.ptp(nodes, axis=1).max(initial=0)
-    near = geometry.compute_collisions_points(geometry.bb_tree(msh, dim, padding=padding), points)
+    low, high = nodes.min(axis=1, initial=np.inf), nodes.max(axis=1, initial=-np.inf)
+    padding = (share + _BULGE * curved) * np.linalg.norm(high - low, axis=1)
+    tree = geometry.bb_tree(msh, dim, padding=padding.max(initial=0))
+    near = geometry.compute_collisions_points(tree, points)
     numbers, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
-    keep = cells < owned
-    if keep.any():
-        keep[keep] = _inside(msh, cells[keep], points[numbers[keep]])
-    numbers, cells = numbers[keep], cells[keep]
+    # The tree has one padding for all, which is far too wide for the small cells of a graded mesh.
+    gaps = np.maximum(low[cells] - points[numbers], points[numbers] - high[cells]).max(axis=1)
+    keep = (cells < msh.topology.index_map(dim).size_local) & (gaps <= padding[cells])
+    return numbers[keep], cells[keep]
+
+
+def _least(comm: MPI.Comm, count: int, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the least value that any rank has for each of `count` points, or `_NOWHERE`."""
+    least = np.full(count, _NOWHERE, dtype=values.dtype)
+    np.minimum.at(least, numbers, values)
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least
+
+
+def _moved_onto(msh: mesh.Mesh, points: np.ndarray) -> _Found:
+    """Pair points off the mesh with the nearest cells within `_NEAR`, and the places in those."""
+    numbers, cells = _candidates(msh, points, _NEAR)
+    with together(msh.comm):
+        places = _nearest(msh, cells, points[numbers]) if len(cells) else points[:0]
+    corners = len(basix.geometry(msh.basix_cell()))
+    nodes = msh.geometry.x[compat.geometry_dofmap(msh)[cells, :corners]]
+    sizes = np.linalg.norm(nodes[:, None] - nodes[:, :, None], axis=3).max(axis=(1, 2), initial=0)
+    gaps = np.linalg.norm(points[numbers] - places, axis=1)
+    close = gaps <= _NEAR * sizes
+    least = _least(msh.comm, len(points), numbers[close], gaps[close])
+    keep = close & (gaps <= least[numbers] + _REACH * sizes)
+    return numbers[keep], cells[keep], places[keep]
+
+
+def locate(msh: mesh.Mesh, points: np.ndarray) -> _Found:
+    """Return the numbers of the points that this rank evaluates, their cells and places in those.
+
+    Collective.
+    """
+    numbers, cells = _candidates(msh, points, 100 * _REACH)
+    with together(msh.comm):
+        if len(cells):
+            keep = _inside(msh, cells, points[numbers])
+            numbers, cells = numbers[keep], cells[keep]
+    places = points[numbers]
+    (off,) = np.nonzero(total(msh.comm, np.bincount(numbers, minlength=len(points))) == 0)
+    if len(off):
+        which, beside, moved = _moved_onto(msh, points[off])
+        numbers, cells = np.append(numbers, off[which]), np.append(cells, beside)
+        places = np.vstack([places, moved])
     # Of several cells, the first in the mesh's input wins, however the mesh is partitioned.
     labels = cell_keys(msh)[cells]
-    first = np.full(len(points), _NOWHERE)
-    np.minimum.at(first, numbers, labels)
-    msh.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    first = _least(msh.comm, len(points), numbers, labels)
     if len(lost := np.flatnonzero(first == _NOWHERE)):
         raise ValueError(
-            f"Point {lost[0]}, {points[lost[0]].tolist()}, is outside the mesh ({len(lost)} of "
-            f"{len(points)} are). Give one point a row, and move those on a curved boundary "
-            "slightly inwards."
+            f"Point {lost[0]}, {points[lost[0]].tolist()}, is outside the mesh, by more than "
+            f"{_NEAR:.0%} of a cell's diameter ({len(lost)} of {len(points)} are). Give one point "
+            "a row, in the mesh's units."
         )
     wins = labels == first[numbers]
-    return numbers[wins], cells[wins]
+    return numbers[wins], cells[wins], places[wins]
 
 
 def evaluate(
-    V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: Any = None
+    V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: _Found | None = None
 ) -> np.ndarray:
     """Return the basis at points, (r, k, components), on every rank. Collective."""
     spaces.require_evaluable(V)
-    numbers, cells = found = found or locate(V.mesh, points)
+    numbers, cells, places = found = found or locate(V.mesh, points)
     if V.ufl_element().is_mixed:
         parts = [spaces.restricted(V, basis, i) for i in range(V.num_sub_spaces)]
         return np.concatenate([evaluate(*part, points, found) for part in parts], axis=2)
     values = np.zeros((basis.shape[1], len(points), math.prod(V.value_shape)))
     for k, function in enumerate(spaces.each_column(V, basis)):
-        if len(cells):
-            values[k, numbers] = function.eval(points[numbers], cells).reshape(len(cells), -1)
+        with together(V.mesh.comm):  # DOLFINx's pull-back may fail in a distorted cell.
+            if len(cells):
+                values[k, numbers] = function.eval(places, cells).reshape(len(cells), -1)
     # Where a mesh has no input order, cells on several ranks may tie.
     claims = total(V.mesh.comm, np.bincount(numbers, minlength=len(points)).clip(max=1))
     return total(V.mesh.comm, values) / claims[:, None]
