@@ -6,6 +6,7 @@ call them on all its ranks, each of which gets the whole picture, and save it on
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,7 @@ def band(
     _require(state, State, "solution.final")
     V = state.function_space
     _require_dimension(V.mesh, 1)
-    if V.value_shape:
+    if V.ufl_element().is_mixed or math.prod(V.value_shape) > 1:
         raise ValueError("The state has several fields. Choose one with state.sub(i).")
     if quantiles is not None and np.shape(quantiles) != (2,):
         raise ValueError(f"quantiles must be a pair, such as (0.05, 0.95), not {quantiles!r}.")
@@ -148,7 +149,7 @@ def band(
 
 
 def field(function: fem.Function, *, colorbar: bool = True, ax: Any = None, **style: Any) -> Any:
-    """Plot a function in 2D; of a vector or a tensor, its magnitude.
+    """Plot a function in 2D; of several components, their magnitude.
 
     Args:
         function: Such as `state.mean()` or `state.sub(0).std()`.
@@ -167,7 +168,7 @@ def field(function: fem.Function, *, colorbar: bool = True, ax: Any = None, **st
     values = spaces.interpolated(whole.function_space, column, W)
     values = values.reshape(-1, W.dofmap.index_map_bs)
     places = W.tabulate_dof_coordinates()[: len(values), :2]
-    values = np.linalg.norm(values, axis=1) if V.value_shape else values[:, 0]
+    values = np.linalg.norm(values, axis=1) if values.shape[1] > 1 else values[:, 0]
     table = drawing.by_cell(W, np.column_stack([places, values]))
     x, y, values = table.reshape(-1, 3).T
     ax, style = _axes(ax), {"shading": "gouraud", "rasterized": True} | style

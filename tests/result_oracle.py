@@ -3,7 +3,9 @@
 import xml.etree.ElementTree as ET
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from basix.ufl import element
+from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.results.state import State
@@ -29,6 +31,22 @@ def state_of(V, fields, coefficients=COEFFICIENTS, weights=EQUAL, t=0.0):
         interpolate(function, field)
         basis[:, k] = function.x.array[:owned]
     return State(V, t, Factors(basis, coefficients), weights)
+
+
+def random_state(V):
+    """Return a state with arbitrary values, on a space that need not allow interpolation."""
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    basis = np.random.default_rng(V.mesh.comm.rank).standard_normal((owned, 3))
+    return State(V, 0.0, Factors(basis, COEFFICIENTS), EQUAL)
+
+
+def mesh_of(comm, cell, cells, nodes):
+    """Return the mesh of some straight cells."""
+    domain = ufl.Mesh(element("P", cell, 1, shape=(len(nodes[0]),)))
+    cells, nodes = np.array(cells, dtype=np.int64), np.array(nodes, dtype=float)
+    if comm.rank:
+        cells, nodes = cells[:0], nodes[:0]
+    return mesh.create_mesh(comm, cells=cells, x=nodes, e=domain)
 
 
 def polynomials(degree, size=None):

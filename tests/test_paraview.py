@@ -3,9 +3,19 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import pytest
-from basix.ufl import element, mixed_element
-from dolfinx import fem, io, mesh
-from result_oracle import COEFFICIENTS, EQUAL, exact, polynomials, read_series, state_of
+import ufl
+from basix.ufl import element, mixed_element, quadrature_element
+from dolfinx import __version__, fem, io, mesh
+from result_oracle import (
+    COEFFICIENTS,
+    EQUAL,
+    exact,
+    mesh_of,
+    polynomials,
+    random_state,
+    read_series,
+    state_of,
+)
 
 from dolfinx_tdbcur.fem.periodic import periodic_mesh
 from dolfinx_tdbcur.results.paraview import write_series
@@ -40,6 +50,8 @@ def written(state, folder):
     ("cell", "family", "degree", "options", "exactness", "size"),
     [
         ("interval", "P", 5, {}, 5, None),
+        ("interval", "P", 2, {"shape": (1,)}, 2, None),
+        ("triangle", "P", 1, {"shape": (1, 1)}, 1, None),
         ("triangle", "P", 1, {}, 1, None),
         ("triangle", "P", 4, {}, 4, None),
         ("triangle", "P", 2, {"shape": (2,)}, 2, 2),
@@ -72,14 +84,58 @@ def test_mixed_fields_share_one_file(tmp_path):
         element("P", "triangle", 1),
         element("RT", "triangle", 2),
         element("P", "triangle", 2, shape=(4,)),
+        element("P", "triangle", 1, shape=(1,)),
     ]
     V = fem.functionspace(CELLS["triangle"](), mixed_element(parts))
-    fields = polynomials(1), polynomials(1, 2), polynomials(2, 4)
+    fields = polynomials(1), polynomials(1, 2), polynomials(2, 4), polynomials(1)
     piece = written(state_of(V, list(zip(*fields, strict=True))), tmp_path)
     check(piece, fields[0], "_u0")
     check(piece, fields[1], "_u1")
+    check(piece, fields[3], "_u3")
     for i in range(4):
         check(piece, [lambda x, f=f, i=i: f(x)[i] for f in fields[2]], f"_u2_u{i}")
+
+
+def test_quadrature_fields_are_written_as_their_means_by_cell(tmp_path):
+    nodes = [[0, 0], [1, 0], [0, 1], [1.5, 2], [3, 0], [2, 2]]
+    msh = mesh_of(MPI.COMM_SELF, "quadrilateral", [[0, 1, 2, 3], [1, 4, 3, 5]], nodes)
+    shapes = [((), None), ((2,), None), ((2, 2), True)]
+    parts = [quadrature_element("quadrilateral", s, degree=4, symmetry=y) for s, y in shapes]
+    V = fem.functionspace(msh, mixed_element([*parts, element("Q", "quadrilateral", 1)]))
+    state, u = random_state(V), fem.Function(V)
+    w = ufl.TestFunction(fem.functionspace(msh, ("DG", 0, (7,))))
+    # The last of the seven gives the areas.
+    integrand = ufl.inner(ufl.as_vector([*(u[i] for i in (0, 1, 2, 3, 4, 6)), 1]), w)
+    form, means = fem.form(integrand * ufl.dx(degree=4)), []
+    for u.x.array[:] in state.to_dense().T:
+        integrals = fem.assemble_vector(form).array.reshape(2, 7)
+        means.append(integrals[:, :6] / integrals[:, 6:])
+    piece = written(state, tmp_path)
+    for name, wanted in [("sample_5", means[5]), ("std", np.std(means, axis=0))]:
+        tensor = [piece[f"{name}_u2_u{i}"] for i in range(3)]
+        found = np.column_stack([piece[f"{name}_u0"], piece[f"{name}_u1"][:, :2], *tensor])
+        np.testing.assert_allclose(found[piece["cells"].T], [wanted] * 4)
+    smooth = piece["sample_5_u3"]
+    np.testing.assert_allclose(smooth, state.sub(3).at(piece["points"])[5])
+    np.testing.assert_allclose(written(state.sub(1), tmp_path)["std"], piece["std_u1"])
+    if hasattr(io, "VTXWriter"):
+        write_series([state], tmp_path / "series.bp", samples=[5])
+        raw = (tmp_path / "series.bp" / "data.0").read_bytes()
+        streams = [np.frombuffer(raw, count=(len(raw) - i) // 8, offset=i) for i in range(8)]
+        with np.errstate(all="ignore"):
+            assert all(np.isclose(np.hstack(streams), x, 1e-12, 0).any() for x in means[5].flat)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_prisms_are_written_or_refused_with_the_cause(degree, tmp_path):
+    msh = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 2, mesh.CellType.prism)
+    state = state_of(fem.functionspace(msh, ("DG", degree)), polynomials(1))
+    if degree == 1 and not __version__.startswith("0.9."):
+        check(written(state, tmp_path), polynomials(1))
+        return
+    with pytest.raises(ValueError, match=r"DOLFINx .* cannot write prisms"):
+        written(state, tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("degree", [1, 3])

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from basix.ufl import element, mixed_element
+from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from result_oracle import COEFFICIENTS, exact, polynomials, state_of
@@ -46,10 +46,10 @@ def test_histories():
         np.testing.assert_allclose([line.get_ydata() for line in ax.lines], wanted)
 
 
-@pytest.mark.parametrize("quantiles", [None, (0.0, 1.0)])
-def test_band_is_right_between_the_nodes(ax, quantiles):
+@pytest.mark.parametrize(("quantiles", "shape"), [(None, None), ((0.0, 1.0), (1,))])
+def test_band_is_right_between_the_nodes(ax, quantiles, shape):
     fields = polynomials(2)
-    plot.band(state_of(line_space("P", 2), fields), quantiles=quantiles, ax=ax)
+    plot.band(state_of(line_space("P", 2, shape), fields), quantiles=quantiles, ax=ax)
     x, mean = ax.lines[0].get_data()
     assert np.diff(x).min() > -1e-14 and len(x) > 20
     np.testing.assert_allclose(mean, exact(fields, np.outer(x, [1, 0, 0])).mean(axis=0))
@@ -71,6 +71,23 @@ def test_field_covers_a_periodic_mesh_once(ax, cell):
         assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() == pytest.approx(2)
         x = corners[:, :, 0]
         np.testing.assert_allclose(drawn.get_array(), (size * x * (1 - x)).mean(axis=1), atol=1e-12)
+
+
+def test_a_lone_component_keeps_its_sign(ax):
+    u = fem.Function(
+        fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("P", 1, (1,)))
+    )
+    u.x.array[:] = -2
+    np.testing.assert_allclose(plot.field(u, ax=ax).collections[0].get_array(), -2)
+
+
+def test_chosen_dofs_of_a_vector_on_quadrature_points(ax):
+    square = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+    V = fem.functionspace(square, quadrature_element("triangle", (2,), degree=2))
+    plot.chosen_dofs(solution_on(V, [5]), ax=ax)
+    np.testing.assert_allclose(
+        ax.collections[-1].get_offsets(), V.tabulate_dof_coordinates()[2:3, :2]
+    )
 
 
 def test_chosen_dofs_of_a_mixed_space(ax):

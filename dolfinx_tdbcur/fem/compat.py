@@ -35,6 +35,24 @@ def integration_entities(form: fem.Form, kind: str, ids: list[int]) -> list[np.n
     return [np.array(form._cpp_object.domains(getattr(fem.IntegralType, kind), k)) for k in keys]
 
 
+def require_writable_cells(msh: mesh.Mesh, nodes: int) -> None:
+    """Refuse cells, with so many nodes each, that DOLFINx's writers for ParaView do not know."""
+    kind = msh.topology.cell_type
+    try:
+        cpp.io.get_vtk_cell_type(kind, msh.topology.dim)
+        cpp.io.perm_vtk(kind, nodes)
+    except (RuntimeError, ValueError):
+        remedy = (
+            "Solution.save keeps the results, and DOLFINx 0.11 writes such cells up to degree 2."
+            if DOLFINX_VERSION < (0, 11)
+            else "Solve with a lower degree, or on tetrahedra or hexahedra."
+        )
+        raise ValueError(
+            f"DOLFINx {'.'.join(map(str, DOLFINX_VERSION))} cannot write {kind.name}s with {nodes} "
+            f"nodes for ParaView. {remedy}"
+        ) from None
+
+
 def rewired_topology(msh: mesh.Mesh, cells: np.ndarray) -> cpp.mesh.Topology:
     """Return the topology of `msh` with other vertices for its cells."""
     old = msh.topology

@@ -21,7 +21,7 @@ def fine_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
         degree *= 4
     elif degree > 1 or V.mesh.basix_cell() != basix.CellType.triangle:
         degree *= 2
-    return spaces.nodal_space(V.mesh, min(degree, 12), V.value_shape)
+    return fem.functionspace(V.mesh, spaces.nodal_element(V.mesh, min(degree, 12), V.value_shape))
 
 
 def by_cell(W: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ def dof_places(V: fem.FunctionSpace, dofs: np.ndarray) -> np.ndarray:
         cells, local = np.nonzero(np.isin(table, dofs))
         _, first = np.unique(table[cells, local], return_index=True)
         if len(first):
-            reference = _reference_places(leaf)[local[first]]
+            reference = _reference_places(leaf)[local[first] // leaf.ufl_element().block_size]
             parts.append(push_forward(V.mesh, cells[first], reference)[0])
     return stack(V.mesh.comm, np.vstack(parts))
 

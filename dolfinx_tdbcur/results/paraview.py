@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import os
 from collections.abc import Iterable, Iterator
@@ -11,12 +12,15 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, io
 
-from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces, statistics
+from dolfinx_tdbcur.results.points import push_forward
 from dolfinx_tdbcur.results.state import State, checked_index
 
 
@@ -31,24 +35,31 @@ class _Frame:
 
     def _space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
         if shape not in self._spaces:
-            self._spaces[shape] = spaces.nodal_space(
+            element = spaces.nodal_element(
                 self._mesh, self._degree, shape, continuous=self._continuous
             )
+            self._spaces[shape] = fem.functionspace(self._mesh, element)
         return self._spaces[shape]
 
     def fields(
         self, V: fem.FunctionSpace, basis: np.ndarray, name: str = ""
     ) -> Iterator[tuple[str, fem.FunctionSpace, np.ndarray]]:
         """Yield each scalar or vector field's name, with its space and basis on the nodes."""
-        shape = tuple(V.value_shape)
+        element = V.ufl_element()
+        # DOLFINx 0.9's own `value_shape` is wrong for some parts of a mixed space.
+        shape = tuple(ufl.FunctionSpace(V.ufl_domain(), element).value_shape)
         # The writers know scalars and vectors of two or three. The rest goes by component.
-        if not V.ufl_element().is_mixed and shape in ((), (2,), (3,)):
-            yield name, self._space(shape), spaces.interpolated(V, basis, self._space(shape))
+        if not element.is_mixed and shape in ((), (2,), (3,)):
+            carry = _cell_means if element.is_quadrature else spaces.interpolated
+            yield name, self._space(shape), carry(V, basis, self._space(shape))
             return
-        if not V.num_sub_spaces:
+        if not element.num_sub_elements:
             V, basis = self._space(shape), spaces.interpolated(V, basis, self._space(shape))
-        for i in range(V.num_sub_spaces):
-            yield from self.fields(*spaces.restricted(V, basis, i), f"{name}_u{i}")
+        lone = not element.is_mixed and math.prod(shape) == 1
+        for i in range(V.ufl_element().num_sub_elements):
+            yield from self.fields(
+                *spaces.restricted(V, basis, i), name if lone else f"{name}_u{i}"
+            )
 
     def set(self, name: str, W: fem.FunctionSpace, values: np.ndarray) -> None:
         """Give a function its values at the owned DOFs."""
@@ -56,6 +67,23 @@ class _Frame:
             self.functions[name] = fem.Function(W, name=name)
         self.functions[name].x.array[: len(values)] = values
         self.functions[name].x.scatter_forward()
+
+
+def _cell_means(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) -> np.ndarray:
+    """Return the mean in each cell of a basis on quadrature points, on the discontinuous `W`."""
+    msh, size = V.mesh, W.dofmap.bs
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
+    result = np.zeros((owned_size(W), basis.shape[1]))
+    if not len(cells):
+        return result
+    points, weights = V.ufl_element().custom_quadrature()
+    jacobians = (push_forward(msh, cells, point[None])[1] for point in points)
+    shares = np.column_stack([np.sqrt(np.linalg.det(J.transpose(0, 2, 1) @ J)) for J in jacobians])
+    shares *= weights / (shares @ weights)[:, None]
+    sources, targets = cell_dofs(V, cells), cell_dofs(W, cells)
+    for i in range(size):
+        result[targets[:, i::size]] = shares[:, None] @ basis[sources[:, i::size]]
+    return result
 
 
 def _steady_modes(states: list[State], count: int) -> Iterator[np.ndarray]:
@@ -83,13 +111,12 @@ def _check_path(path: Path) -> None:
 
 
 def _check_states(states: list[State]) -> None:
-    if not states or not all(isinstance(state, State) for state in states):
-        raise ValueError("A series needs a list of one or more states.")
     if not all(same_space(state._V, states[0]._V) for state in states):
         raise ValueError("The states of a series must share one function space.")
     if (np.diff([state.t for state in states]) <= 0).any():
         raise ValueError("The times of a series must increase. Sort the states, and drop repeats.")
-    spaces.require_evaluable(states[0]._V)
+    msh, degree = states[0]._V.mesh, spaces.degree_of(states[0]._V)
+    compat.require_writable_cells(msh, spaces.nodal_element(msh, degree).dim)
 
 
 def _prepare(path: Path) -> None:
@@ -121,10 +148,12 @@ def write_series(
             of the mesh, only the group of its rank 0 writes.
     """
     states, path = list(states), Path(path)
-    _check_states(states)
+    if not states or not all(isinstance(state, State) for state in states):
+        raise ValueError("A series needs a list of one or more states.")
     within = states[0]._V.mesh.comm
     comm = within if comm is None else comm
     with together(comm):
+        _check_states(states)
         _check_path(path)
         if operator.index(modes) < 0:
             raise ValueError(f"modes is the number of modes to write, not {modes!r}.")

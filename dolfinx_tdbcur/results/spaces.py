@@ -49,6 +49,9 @@ def require_evaluable(V: fem.FunctionSpace) -> None:
 
 def each_column(V: fem.FunctionSpace, basis: np.ndarray) -> Iterator[fem.Function]:
     """Yield one function, which holds each column of `basis` (owned, r) in turn. Collective."""
+    if V.element.needs_dof_transformations:
+        # This is collective. `eval` would do it, but only on the ranks that have a point.
+        V.mesh.topology.create_entity_permutations()
     function = fem.Function(V)
     for column in basis.T:
         function.x.array[: len(column)] = column
@@ -67,16 +70,20 @@ def _picked(V: fem.FunctionSpace, basis: np.ndarray, dofs: np.ndarray) -> np.nda
 def restricted(
     V: fem.FunctionSpace, basis: np.ndarray, i: int
 ) -> tuple[fem.FunctionSpace, np.ndarray]:
-    """Return the collapsed subspace number `i`, and the basis on it."""
+    """Return the collapsed subspace of the sub-element number `i`, and the basis on it."""
     if id(V) not in _collapsed:
         _collapsed[id(V)] = {}
         weakref.finalize(V, _collapsed.pop, id(V)).atexit = False
     known = _collapsed[id(V)]
     if i not in known:
-        W = V.sub(i).collapse()[0]
+        if V.num_sub_spaces:
+            W, dofs = V.sub(i).collapse()[0], cell_dofs(V.sub(i))
+        else:  # DOLFINx has no subspace for a lone component, nor for any on quadrature points.
+            parts = V.ufl_element().sub_elements
+            W, dofs = fem.functionspace(V.mesh, parts[i]), cell_dofs(V)[:, i :: len(parts)]
         table = cell_dofs(W)
         parents = np.zeros(table.max(initial=-1) + 1, dtype=np.int32)
-        parents[table] = cell_dofs(V.sub(i))
+        parents[table] = dofs
         known[i] = W, parents[: owned_size(W)]
     W, parents = known[i]
     return W, _picked(V, basis, parents)
@@ -84,7 +91,7 @@ def restricted(
 
 def is_packed(V: fem.FunctionSpace) -> bool:
     """Tell whether a space stores only one triangle of a symmetric tensor."""
-    return bool(V.ufl_element().is_symmetric and V.num_sub_spaces)
+    return bool(V.ufl_element().is_symmetric and V.ufl_element().num_sub_elements > 1)
 
 
 def _unpacked(V: fem.FunctionSpace, basis: np.ndarray) -> tuple[fem.FunctionSpace, np.ndarray]:
@@ -123,7 +130,7 @@ def degree_of(V: fem.FunctionSpace) -> int:
     """Return the degree of a Lagrange space that holds the functions of `V`, and its cells."""
     geometry = V.mesh.ufl_domain().ufl_coordinate_element()
     elements = [geometry, *(leaf.ufl_element() for leaf in leaves(V))]
-    return max(element.embedded_superdegree for element in elements)
+    return max(element.embedded_superdegree for element in elements if not element.is_quadrature)
 
 
 def is_continuous(V: fem.FunctionSpace) -> bool:
@@ -132,12 +139,11 @@ def is_continuous(V: fem.FunctionSpace) -> bool:
     return smooth and not _has_seam(V.mesh)
 
 
-def nodal_space(
+def nodal_element(
     msh: mesh.Mesh, degree: int, shape: Sequence[int] = (), *, continuous: bool = False
-) -> fem.FunctionSpace:
-    """Return a Lagrange space with evenly spaced nodes, which is what viewers assume."""
-    element = basix.ufl.element(
+) -> ufl.AbstractFiniteElement:
+    """Return a Lagrange element with evenly spaced nodes, which is what viewers assume."""
+    return basix.ufl.element(
         "Lagrange", msh.basix_cell(), degree, basix.LagrangeVariant.equispaced,
         discontinuous=not continuous, shape=tuple(shape) or None,
     )  # fmt: skip
-    return fem.functionspace(msh, element)

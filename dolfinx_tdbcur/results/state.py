@@ -16,6 +16,7 @@ from dolfinx import fem
 
 from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import functional, spaces, statistics
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.points import as_points, evaluate
@@ -76,10 +77,12 @@ class State:
         return self._V
 
     def _function(self, values: np.ndarray, name: str, out: fem.Function | None) -> fem.Function:
-        if out is None:
-            out = fem.Function(self._V, name=name)
-        elif not isinstance(out, fem.Function) or not same_space(out.function_space, self._V):
-            raise ValueError("out must be a function on the state's function_space.")
+        with together(self._V.mesh.comm):  # Two spaces may agree on some ranks only.
+            if out is not None and not (
+                isinstance(out, fem.Function) and same_space(out.function_space, self._V)
+            ):
+                raise ValueError("out must be a function on the state's function_space.")
+        out = fem.Function(self._V, name=name) if out is None else out
         out.x.array[: len(values)] = values
         out.x.scatter_forward()
         return out
@@ -167,6 +170,9 @@ class State:
     def at(self, points: Any) -> np.ndarray:
         """Return every sample's values at points, (s, k, *value shape), on every rank.
 
+        A point off the mesh by up to a tenth of a cell's diameter, as on a curved boundary, takes
+        the value at the nearest point of that cell.
+
         Args:
             points: An array (k, dimension) or (k, 3), the same on every rank; in 1D, also a list
                 of k numbers. For a single point, the result has no axis k.
@@ -211,12 +217,13 @@ class State:
 
     def sub(self, i: int) -> State:
         """Return the state of one field or component, on `function_space.sub(i)`, collapsed."""
-        if not self._V.num_sub_spaces:
+        count = self._V.ufl_element().num_sub_elements
+        if not count:
             raise ValueError(
                 "This space has no subspaces. For a component of a Nedelec or Raviart-Thomas "
                 "field, first go to a vector DG space with state.interpolate(W)."
             )
-        i = checked_index(i, self._V.num_sub_spaces, "subspace")
+        i = checked_index(i, count, "subspace")
         return self._on(*spaces.restricted(self._V, self._factors.basis, i))
 
     def interpolate(self, W: fem.FunctionSpace) -> State:
@@ -247,7 +254,7 @@ class State:
 
 def _singular(V: fem.FunctionSpace, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
     """Return the singular values, and the left singular vectors as combinations of the basis."""
-    lengths, directions = right_singular(MPI.COMM_SELF, factors.coefficients.T)
+    lengths, directions = V.mesh.comm.bcast(right_singular(MPI.COMM_SELF, factors.coefficients.T))
     scaled = directions * lengths
     values, vectors = right_singular(V.mesh.comm, factors.basis @ scaled)
     missing = factors.rank - len(values)
