@@ -10,7 +10,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from result_oracle import COEFFICIENTS, COUNT, EQUAL, exact, polynomials, state_of
+from result_oracle import COEFFICIENTS, COUNT, EQUAL, exact, mesh_of, polynomials, state_of
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur.lowrank.factors import Factors
@@ -171,7 +171,7 @@ def test_points_find_their_cell_at_any_scale(scale):
     values = state.at(scale * np.array([[0.5, 0.5001], [0.5001, 0.5], [0, 1]]))
     np.testing.assert_allclose(values[0], [1, 0, 1], atol=1e-12)
     with pytest.raises(ValueError, match=r"Point 1, .* outside"):
-        state.at(scale * np.array([[0.5, 0.5], [1.00001, 0.5]]))
+        state.at(scale * np.array([[0.5, 0.5], [1.05, 0.5]]))
 
 
 def test_points_in_curved_cells():
@@ -183,6 +183,42 @@ def test_points_in_curved_cells():
     fields = [lambda x: 1.0 * (x[0] + x[1] > 1)]
     state = state_of(fem.functionspace(msh, ("DG", 0)), fields, np.ones((1, COUNT)))
     np.testing.assert_allclose(state.at([[0.45, 0.45], [0.38, 0.38], [0.3, -0.08]])[0], [1, 0, 0])
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_points_just_off_a_box_take_the_nearest_value(cell, scale):
+    kind = mesh.CellType[cell]
+    dim = mesh.cell_dim(kind)
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    msh, fields = create(MPI.COMM_SELF, *[2] * dim, kind), polynomials(2)
+    state = state_of(fem.functionspace(msh, ("P", 2)), fields)
+    msh.geometry.x[:] *= scale
+    points = np.random.default_rng(0).uniform(-0.5, 1.5, (60, 3)).clip(-0.04, 1.04)
+    points[:, dim:] = 0
+    np.testing.assert_allclose(state.at(scale * points), exact(fields, points.clip(0, 1)), 1e-6)
+    with pytest.raises(ValueError, match="outside"):
+        state.at(scale * np.array([1.09, 0.5, 0]))
+
+
+def test_points_on_the_circle_around_a_polygon():
+    angles = np.arange(16) * np.pi / 8
+    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    octagon = mesh_of(MPI.COMM_SELF, "interval", np.c_[:8, 1:9] % 8, circle[::2, :2])
+    fields = polynomials(1)
+    state = state_of(fem.functionspace(octagon, ("P", 1)), fields)
+    feet = circle * np.tile([1, np.cos(np.pi / 8)], 8)[:, None]
+    np.testing.assert_allclose(state.at(circle), exact(fields, feet))
+    for point in (1.01 * circle[1], [0.0, 0.0]):
+        with pytest.raises(ValueError, match="outside"):
+            state.at(point)
+
+
+@pytest.mark.parametrize("shape", [(1,), (1, 1)])
+def test_a_lone_component_is_a_scalar_field(square, shape):
+    fields = polynomials(2)
+    part = state_of(fem.functionspace(square, ("P", 2, shape)), fields).sub(0)
+    np.testing.assert_allclose(part.at(POINTS), exact(fields, POINTS))
 
 
 def test_bad_input(V, square):
@@ -268,6 +304,31 @@ def test_functional_of_random_inputs_and_time(rod):
         state.functional(form, u)
     frozen = state.functional(form, u, fixed=[a, g, t, clock])
     np.testing.assert_allclose(frozen, -7 * (abs(left) + abs(right)) - 2 * 77)
+
+
+def test_functional_on_subdomains(rod):
+    _, state, u, *_ = rod
+    msh = state.function_space.mesh
+
+    def tagged(name, dim):
+        """The entity in the fifth number i of the rod, or at its start, has the tag i."""
+        entities = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+        msh.topology.create_connectivity(dim, 1)
+        values = (5 * mesh.compute_midpoints(msh, dim, entities)[:, 0] + 0.01).astype(np.int32)
+        return ufl.Measure(name, msh, subdomain_data=mesh.meshtags(msh, dim, entities, values))
+
+    def value(x):
+        return COEFFICIENTS[0] + 0.5 + x * COEFFICIENTS[1] / 2
+
+    dx, ds, dS = tagged("dx", 1), tagged("ds", 0), tagged("dS", 0)
+    form = u * ufl.dx + u * ufl.dx(0) + u * dx((0, 4)) + 3 * u * dx(4, degree=3)
+    wanted = value(0.5) + 0.4 * value(0.1) + 0.8 * value(0.9)
+    form += u * ufl.ds(0) + u * ds(5) + u**2 * ds(5, degree=3)
+    wanted += value(0) + value(1) + value(1) ** 2
+    form += ufl.avg(u) * ufl.dS(1) + ufl.avg(u) * dS(3)
+    np.testing.assert_allclose(state.functional(form, u), wanted + value(0.2) + value(0.6))
+    with pytest.raises(ValueError, match="subdomain 5, but none has tags"):
+        state.functional(u * ufl.ds(5) + u * dx(0), u)
 
 
 def test_bad_functionals(rod):

@@ -28,6 +28,12 @@ for cells in (6, 51):
     for a, b in zip(split.modes, whole.modes, strict=True):
         np.testing.assert_allclose(a.x.array, b.x.array[places], atol=1e-6)
 
+# A rank without a cell.
+V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 1), ("P", 1))
+constant = tdb.karhunen_loeve(V, lambda x, y: 3 + 0 * (x[0] - y[0]), modes=1)
+np.testing.assert_allclose(constant.eigenvalues, 3)
+np.testing.assert_allclose(np.abs(constant.field(np.ones((2, 1)))._modes), np.sqrt(3))
+
 V = space(MPI.COMM_WORLD, 16)
 with pytest.raises(ValueError, match="not symmetric"):
     tdb.karhunen_loeve(V, lambda x, y: np.exp(x[0] - y[0]), modes=2)

@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from basix.ufl import element, mixed_element
+from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, io, mesh
 from matplotlib.figure import Figure
-from result_oracle import exact, polynomials, read_series, state_of
+from result_oracle import exact, polynomials, random_state, read_series, state_of
 
 from dolfinx_tdbcur import plot
 from dolfinx_tdbcur.results.paraview import write_series
@@ -31,6 +31,17 @@ for case, (comm, cells) in enumerate([(world, 4), (world, 1), (world.Split(world
     np.testing.assert_allclose(state.at(points), wanted, atol=1e-11)
     with pytest.raises(ValueError, match="outside"):
         state.at([2.0, 0.0])
+    beside = np.array([[1.02, 0.5, 0], [0.3, -0.01, 0], [0.6, 0.6, 0]])
+    np.testing.assert_allclose(state.sub(2).at(beside), exact(fields[2], beside.clip(0, 1)))
+    # Both cells at a corner are as near, and the same one wins in any partition.
+    steps = [
+        state_of(fem.functionspace(mesh.create_unit_square(c, cells, cells), ("DG", 0)), fields[2])
+        for c in (comm, MPI.COMM_SELF)
+    ]
+    np.testing.assert_allclose(*(step.at([[1.01, 1.01], [0.5, -0.01]]) for step in steps))
+    # Nothing has asked for the cells' orientations yet, and one rank alone holds the point.
+    fresh = mesh.create_unit_cube(comm, cells, 1, 1)
+    assert random_state(fem.functionspace(fresh, ("N1curl", 1))).at([0.1, 0.2, 0.3]).any()
 
     part = state.sub(0).sub(1)
     dense = exact(fields[0], part.function_space.tabulate_dof_coordinates())[:, :, 1]
@@ -59,6 +70,13 @@ for case, (comm, cells) in enumerate([(world, 4), (world, 1), (world.Split(world
     with pytest.raises(OSError):
         write_series([state], path / "below_a_file.pvd", comm=world)
 
+    Q = fem.functionspace(msh, quadrature_element("triangle", degree=2))
+    write_series([state_of(Q, fields[2])], path, comm=world)
+    for piece in (piece for piece in read_series(path)[0][1] if len(piece["points"])):
+        own = piece["cells"]
+        std = exact(fields[2], piece["points"][own].mean(axis=1)).std(axis=0)
+        np.testing.assert_allclose(piece["std"][own.T], [std] * 3)
+
     drawn = plot.field(state.sub(2).mean(), ax=Figure().subplots()).collections[0]
     assert len(drawn.get_paths()) == 2 * cells**2
 
@@ -66,4 +84,12 @@ with pytest.raises(ValueError, match="differ between"):
     state_of(fem.functionspace(mesh.create_unit_interval(world, 9), ("P", 1)), fields[2]).at(
         0.1 * world.rank
     )
+
+msh = mesh.create_unit_square(world, 4, 4, ghost_mode=mesh.GhostMode.none)
+u = fem.Function(fem.functionspace(msh, ("P", 1)))
+state = state_of(u.function_space, fields[2])
+with pytest.raises(ValueError, match="ghost cells"):
+    state.functional(ufl.avg(u) * ufl.dS, u)
+with pytest.raises(ValueError, match="out must be"):
+    state.mean(out=u if world.rank else "unfit on one rank")
 print("checked")
