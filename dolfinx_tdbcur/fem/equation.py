@@ -13,6 +13,7 @@ import scipy.sparse
 import ufl
 
 from dolfinx_tdbcur.fem.inputs import Inputs
+from dolfinx_tdbcur.fem.integrands import quadrature_rules, rules_interfere, with_rules
 from dolfinx_tdbcur.fem.jit import compile_form
 from dolfinx_tdbcur.fem.kernels import form_program
 from dolfinx_tdbcur.fem.patch import Outputs, Patch, Slots
@@ -126,7 +127,6 @@ class Equation:
         trial = ufl.TrialFunction(space.V)
         stage = {pde.rate: inputs.sigma * (u - z)}
         residual = ufl.replace(pde.residual, stage)
-        self.exact = pde.jacobian is None
         if pde.jacobian is None:
             jacobian = ufl.derivative(residual, u, trial)
         else:
@@ -135,15 +135,18 @@ class Equation:
             earlier = ufl.replace(pde.residual, {**stage, u: z, **inputs.earlier_copies()})
             residual += earlier
             jacobian += ufl.derivative(earlier, u, trial)
-        jacobian = ufl.algorithms.expand_derivatives(jacobian)
+        # By rules of its own, it would not be the derivative of the assembled residual.
+        rules = quadrature_rules(residual)
+        jacobian = with_rules(ufl.algorithms.expand_derivatives(jacobian), rules)
         self.residual, self.jacobian = PatchForm(residual, space), PatchForm(jacobian, space)
+        self.exact = pde.jacobian is None and not rules_interfere(residual)
 
         # A switch such as sign(u) has no derivative, yet is not linear.
         switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
         tested = {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
         self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
         derived = jacobian
-        if not self.exact:
+        if pde.jacobian is not None:
             derived = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u, trial))
         self.linear = u not in {*derived.coefficients(), *tested}
         self.uniform = self.linear and self.jacobian_inputs.isdisjoint({u, z, *inputs.random})

@@ -19,9 +19,10 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -31,9 +32,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.fem.integrands import settled
 from dolfinx_tdbcur.lowrank.layout import together
-
-T = TypeVar("T")
 
 
 class CompileError(RuntimeError):
@@ -79,28 +79,33 @@ def _locked_folder(key: str, *, lock: bool = True) -> Iterator[Path]:
         yield folder
 
 
-def _through_ffcx(comm: MPI.Comm, signature: str, build: Callable[[dict[str, Any]], T]) -> T:
+def _through_ffcx(
+    comm: MPI.Comm, item: ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
+) -> tuple[Any, ModuleType, dict[str, object]]:
+    """Return the UFCx object, its module, and the JIT options that find it in the cache."""
     with contextlib.ExitStack() as held:
         with together(comm):
+            signature = ffcx.naming.compute_signature([item], "")
             folder = held.enter_context(_locked_folder(signature, lock=comm.rank == 0))
             flags = _toolchain()[1]
-        return build({"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 600})
+        options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 600}
+        with together(comm):  # DOLFINx 0.9 tells nobody if a rank other than the first fails.
+            ufcx, module, _ = dolfinx.jit.ffcx_jit(comm, item, {"scalar_type": np.float64}, options)
+    return ufcx, module, options
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form for DOLFINx. Collective over its mesh."""
-    comm = form.ufl_domains()[0].ufl_cargo().comm
-    return _through_ffcx(comm, form.signature(), lambda jit: fem.form(form, jit_options=jit))
+    """Compile `settled(form)` for DOLFINx. Collective over its mesh."""
+    form = settled(form)
+    options = _through_ffcx(form.ufl_domains()[0].ufl_cargo().comm, form)[2]
+    return fem.form(form, dtype=np.float64, jit_options=options)
 
 
-def compile_expression(comm: MPI.Comm, expression: Any, points: np.ndarray) -> tuple[Any, Any]:
+def compile_expression(
+    comm: MPI.Comm, expression: ufl.core.expr.Expr, points: np.ndarray
+) -> tuple[Any, ModuleType]:
     """Compile an expression at reference points; return the UFCx object and its module."""
-    item = (expression, points)
-    return _through_ffcx(
-        comm,
-        ffcx.naming.compute_signature([item], ""),
-        lambda jit: dolfinx.jit.ffcx_jit(comm, item, {"scalar_type": np.float64}, jit)[:2],
-    )
+    return _through_ffcx(comm, (expression, points))[:2]
 
 
 def generated_source(module: Any) -> str:

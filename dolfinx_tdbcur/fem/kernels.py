@@ -15,8 +15,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat, jit, native
+from dolfinx_tdbcur.fem.integrands import in_reals, settled
 from dolfinx_tdbcur.fem.native import Kernel
 from dolfinx_tdbcur.fem.vectorise import UnknownCodeError, kernel_bodies, vectorise
+from dolfinx_tdbcur.lowrank.layout import together
 
 INTEGRAL_KINDS = ("cell", "exterior_facet", "interior_facet")  # In UFCx's order.
 
@@ -57,7 +59,10 @@ class Program:
 
 
 def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
-    """Compare the rewritings of a kernel with the stock one, on made-up data."""
+    """Compare the rewritings of a kernel with the stock one, on made-up data.
+
+    Those reach few branches and no ties. The rewriting must get these right by construction.
+    """
     random, lanes = np.random.default_rng(0), native.LANES
     nodes = sides * compat.geometry_dofmap(program.mesh).shape[1]
     inputs = sides * sum(f.function_space.element.space_dimension for f in program.coefficients)
@@ -104,6 +109,8 @@ def _vectorised(source: str) -> list[Kernel]:
 def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]]) -> None:
     """Fill in the kernels: vectorised if that works, else the stock ones.
 
+    The compiler may fail, or the warning be an error, on one rank alone.
+
     Args:
         program: The program to fill.
         ufcx: The UFCx integrals or expression.
@@ -141,6 +148,7 @@ def _facet_entities(msh: mesh.Mesh, pairs: np.ndarray, sides: int, permute: bool
 
 def form_program(form: ufl.Form, compiled: fem.Form) -> tuple[Program, list[Entities]]:
     """Return the kernels of a form's integrals, and the entities of each on this rank."""
+    form = settled(form)  # It may read fewer inputs.
     space = form.arguments()[0].ufl_function_space()
     ufcx = compiled.ufcx_form
     positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
@@ -159,17 +167,18 @@ def form_program(form: ufl.Form, compiled: fem.Form) -> tuple[Program, list[Enti
             else:
                 permute = compiled._cpp_object.needs_facet_permutations
                 domains.append(_facet_entities(space.mesh, found, sides, permute))
-    _add_kernels(program, integrals, shapes)
+    with together(space.mesh.comm):
+        _add_kernels(program, integrals, shapes)
     return program, domains
 
 
 def expression_program(msh: mesh.Mesh, expression: Any, points: np.ndarray) -> Program:
     """Return the kernel that evaluates a vector expression at reference points of a cell."""
-    # FFCx versions disagree on how to number constants that differentiation removes.
-    expression = ufl.algorithms.expand_derivatives(expression)
+    expression = in_reals(expression)  # It may read fewer inputs.
     ufcx, module = jit.compile_expression(msh.comm, expression, points)
     functions = ufl.algorithms.extract_coefficients(expression)
     used = [functions[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
     program = Program(msh, [], used, ufl.algorithms.analysis.extract_constants(expression), module)
-    _add_kernels(program, [ufcx], [(1, len(points) * expression.ufl_shape[0])])
+    with together(msh.comm):
+        _add_kernels(program, [ufcx], [(1, len(points) * expression.ufl_shape[0])])
     return program
