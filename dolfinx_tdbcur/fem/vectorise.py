@@ -7,6 +7,10 @@ a coefficient or a constant is a vector with one sample in each lane (see lanes.
 
 For the full solves there is a third, `cells`: one sample, with a cell in each lane, from tapes that
 are kept for the whole mesh.
+
+A value is *exact* if it must have the very bits that FFCx's kernel gives it, because its last bit
+may decide a condition, or whether a root exists. Only other values may take the shortcuts that
+round differently: fused multiply-adds, powers as products, and glibc's vector functions.
 """
 
 from __future__ import annotations
@@ -19,8 +23,11 @@ from dataclasses import dataclass
 
 _NAME = re.compile(r"\b[A-Za-z_]\w*")
 _LOOP = re.compile(r"for \(int (\w+) = (\d+); \1 < (\d+); \+\+\1\)")
-_DECLARATION = re.compile(r"(double|bool|_Bool|int) (\w+)((?:\[\d+\])*) = (.*);")
+# No `int`: C would truncate it, and the lanes would not.
+_DECLARATION = re.compile(r"(double|bool|_Bool) (\w+)((?:\[\d+\])*) = (.*);")
 _ASSIGNMENT = re.compile(r"(\w+)(\[.*?\])? (=|\+=) (.*);")
+# Operations that jump, or whose domain ends: comparisons, roots, powers but for whole ones...
+_ABRUPT = re.compile(r"[<>]|[=!]=|\b(sqrt|log|acos|asin|atan2|yn)\(|\bpow\((?!.*, -?\d+\.0\))")
 _GEOMETRY = (
     "const double *restrict coordinate_dofs, const int *restrict entity_local_index, "
     "const uint8_t *restrict quadrature_permutation"
@@ -123,16 +130,17 @@ def _closure(names: set[str], edges: list[tuple[str, str]]) -> set[str]:
     return found
 
 
-def _call(name: str, arguments: list[str]) -> str:
-    if name == "pow" and re.fullmatch(r"-?[1-8](\.0)?", arguments[1]):
+def _call(name: str, arguments: list[str], exact: bool) -> str:
+    powers = "-1|1|2" if exact else "-?[1-8]"  # The C compiler expands the former by itself.
+    if name == "pow" and re.fullmatch(rf"({powers})(\.0)?", arguments[1]):
         power = int(float(arguments[1]))
         product = " * ".join([f"V({arguments[0]})"] * abs(power))
         return product if power > 0 else f"1.0 / ({product})"
-    family = "FAST" if name in ("exp", "log", "sin", "cos", "pow") else "EACH"
+    family = "FAST" if name in ("exp", "log", "sin", "cos", "pow") and not exact else "EACH"
     return f"{family}{len(arguments)}({name}, {', '.join(arguments)})"
 
 
-def _in_lanes(value: str) -> str:
+def _in_lanes(value: str, exact: bool) -> str:
     """Translate one right-hand side. Outside plain arithmetic, FFCx writes one operation a line."""
     operand = r"(-?[\w.]+(?:[-+]\d+)?(?:\[[^?]*?\])*)"
     if match := re.fullmatch(rf"{operand} \? {operand} : {operand}", value):
@@ -145,14 +153,14 @@ def _in_lanes(value: str) -> str:
     if match := re.fullmatch(rf"!{operand}", value):
         return f"1.0 - V({match.group(1)})"
     if match := re.fullmatch(rf"(\w+)\({operand}(?:, {operand})?\)", value):
-        return _call(match.group(1), [a for a in match.groups()[1:] if a])
+        return _call(match.group(1), [a for a in match.groups()[1:] if a], exact)
     if re.search(r"[?<>!&|=]|\w\(", value):
         raise UnknownCodeError(value)
     return f"V({value})"
 
 
-def _lane_statement(s: _Statement) -> str:
-    value = s.value if s.value == "{0}" else _in_lanes(s.value)
+def _lane_statement(s: _Statement, exact: bool) -> str:
+    value = s.value if s.value == "{0}" else _in_lanes(s.value, exact)
     return f"{'vd ' if s.declared_as else ''}{s.target}{s.index} {s.operator} {value};"
 
 
@@ -162,12 +170,19 @@ def _live(statements: list[_Statement], taped: set[str]) -> set[str]:
     return _closure({"A"}, edges)
 
 
-def _function(name: str, parameters: str, lines: list[str]) -> str:
-    return "\n".join([f"void {name}({parameters}) {{", *lines, "}\n"])
+def _function(name: str, parameters: str, lines: list[str], fused: bool) -> str:
+    head = f"{'FUSED' if fused else 'UNFUSED'}\nvoid {name}({parameters}) {{"
+    return "\n".join([head, *lines, "}\n"])
 
 
 def vectorise(body: str, name: str, *, cells: bool) -> Translation:
     """Return the C of `prepare_<name>`, `vector_<name>` and, if asked and possible, `cells_<name>`.
+
+    Args:
+        body: FFCx's kernel.
+        name: Its name.
+        cells: It is an integral's. An expression needs no `cells_<name>`, and all of it is exact,
+            since a form may test the data that it gives.
 
     Raises:
         UnknownCodeError: The kernel cannot be rewritten, and must be called as it is.
@@ -179,6 +194,9 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
     excluded = varying | {s.target for s in statements if s.index or not s.declared_as}
     taped = needed.intersection(s.target for s in statements) - excluded
     live = _live(statements, taped)
+    decisive = {read for s in statements if _ABRUPT.search(s.value) for read in s.reads}
+    exact = _closure(decisive if cells else {"A"}, [(read, target) for target, read in flow])
+    fused = exact.intersection(s.target for s in statements).isdisjoint(live - taped)
 
     def reader(in_lanes: set[str], tape_type: str) -> list[str]:
         lines = []
@@ -186,7 +204,8 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
             if s.target in taped:
                 lines.append(f"const {tape_type} {s.target} = *tape++;")
             elif not s.target or s.target in live:
-                lines.append(_lane_statement(s) if s.target in in_lanes else s.text)
+                lanes = s.target in in_lanes
+                lines.append(_lane_statement(s, s.target in exact) if lanes else s.text)
         return lines
 
     prepare = [
@@ -194,14 +213,14 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
         for s in statements
         if s.target not in varying
     ]
-    code = _function(f"prepare_{name}", f"double *restrict tape, {_GEOMETRY}", prepare)
+    code = _function(f"prepare_{name}", f"double *restrict tape, {_GEOMETRY}", prepare, False)
     tensors = "vd *restrict A, const vd *restrict w"
     parameters = f"{tensors}, const vd *restrict c, {_GEOMETRY}, const double *restrict tape"
-    code += _function(f"vector_{name}", parameters, reader(varying, "double"))
+    code += _function(f"vector_{name}", parameters, reader(varying, "double"), fused)
     # Lanes cannot differ in the facet, which picks the tables of basis functions.
     if cells and not re.search("entity_local_index|quadrature_permutation", body):
         parameters = f"{tensors}, const double *restrict c, const vd *restrict coordinate_dofs"
         lines = reader(_closure({"A", "w", "coordinate_dofs", *taped}, flow), "vd")
-        code += _function(f"cells_{name}", f"{parameters}, const vd *restrict tape", lines)
+        code += _function(f"cells_{name}", f"{parameters}, const vd *restrict tape", lines, fused)
     tape = sum(s.repeats for s in statements if s.target in taped)
     return Translation(code, tape, "coordinate_dofs" in live)
