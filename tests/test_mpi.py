@@ -17,6 +17,7 @@ def expect(job, *names, timeout=280):
     [
         (1, "layouts"),
         (2, "layouts every_form refusals errors"),
+        (2, "lone_choices"),
         (3, "layouts small interior_facets"),
         (4, "groups"),
     ],

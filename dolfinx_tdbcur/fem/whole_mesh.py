@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
@@ -19,12 +21,16 @@ from dolfinx_tdbcur.fem.equation import PatchForm
 from dolfinx_tdbcur.fem.inputs import values_of
 from dolfinx_tdbcur.fem.space import Space
 
-_MOST_ENTRIES = 8_000_000
+_MOST_ENTRIES = 8_000_000  # Of a rank's element tensors. Each takes tens of bytes in the tables.
 
 
 def _runner(form: PatchForm, space: Space) -> Callable[[], np.ndarray] | None:
-    """Return the function that runs a form's kernels on the present values of its inputs."""
-    if form.tensor_entries > _MOST_ENTRIES or space.V.element.needs_dof_transformations:
+    """Return the function that runs a form's kernels on the present values of its inputs.
+
+    Collective: the two assemblers communicate differently, so all ranks must choose the same.
+    """
+    entries = space.comm.allreduce(form.tensor_entries, MPI.MAX)
+    if entries > _MOST_ENTRIES or space.V.element.needs_dof_transformations:
         return None
     patch = form.whole
     values, copied = [], []

@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.patch import PatchInputs
-from dolfinx_tdbcur.fem.space import Space, owned_size, same_space
+from dolfinx_tdbcur.fem.space import Space, cell_dofs, owned_size, same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.problem import checks, derivative
@@ -98,8 +98,10 @@ def initial_data(
     if isinstance(initial, np.ndarray) and initial.shape != tuple(V.value_shape):
         return _from_array(initial, V)
     if isinstance(initial, fem.Function) and initial not in random:
-        if same_space(initial.function_space, V):
-            return _deterministic(lambda *_: initial)
+        # Not `same_space`: two numberings may agree on some ranks only, and compiling takes all.
+        if initial.function_space.mesh is V.mesh and initial.ufl_element() == V.ufl_element():
+            checks.check_no_aliases([initial], list(random))
+            return _deterministic(lambda *_: _renumbered(initial, V))
     elif callable(initial) and not isinstance(initial, (ufl.core.expr.Expr, ufl.Form)):
         return _from_callable(initial, V, t, list(random))
     if isinstance(initial, numbers.Real):
@@ -131,6 +133,12 @@ def _deterministic(function: Callable[[Inputs, Data], fem.Function]) -> InitialD
         return _repeated(column, inputs)
 
     return InitialData(build)
+
+
+def _renumbered(source: fem.Function, V: fem.FunctionSpace) -> fem.Function:
+    function = fem.Function(V)
+    function.x.array[cell_dofs(V)] = source.x.array[cell_dofs(source.function_space)]
+    return function
 
 
 def _from_callable(

@@ -9,6 +9,7 @@ import resource
 import sys
 import traceback
 import warnings
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -21,6 +22,7 @@ from form_zoo import ZOO
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur.fem import jit, kernels, whole_mesh
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 warnings.simplefilter("error", tdb.AccuracyWarning)
@@ -159,6 +161,34 @@ def errors():
         with pytest.raises(tdb.SampleError) as caught:
             tdb.solve(case.problem(), (0, 1), 0.05, comm=WORLD)
         assert caught.value.index == 13
+
+
+def lone_choices():
+    """What one rank alone sees does not part it from the others."""
+    case, last = cases.burgers(15, 4, WORLD), WORLD.rank == WORLD.size - 1
+    cells = WORLD.allgather(case.V.mesh.topology.index_map(1).size_local)
+    assert min(cells) < max(cells)
+    with mock.patch.object(whole_mesh, "_MOST_ENTRIES", 4 * min(cells)):
+        check(case, steps=1, checked=(0, 1))
+
+    failing = mock.Mock(side_effect=jit.CompileError("no disk")) if last else kernels._vectorised
+    with mock.patch.object(kernels, "_vectorised", failing), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        check(case, steps=1, checked=(0, 1))
+        warnings.simplefilter("error", RuntimeWarning)
+        with pytest.raises(RuntimeWarning, match="no disk"):
+            check(case, steps=1)
+
+    # The numberings of these spaces agree on a rank that has no cells.
+    msh = mesh.create_unit_interval(WORLD, 1)
+    V, pair = (fem.functionspace(msh, ("DG", 1, shape)) for shape in (None, (2,)))
+    u, both, k = fem.Function(V), fem.Function(pair), fem.Constant(msh, 0.0)
+    both.interpolate(lambda x: np.array([x[0], 2 + x[0]]))
+    u.interpolate(lambda x: 2 + x[0])
+    F = (tdb.Dt(u) + k * u) * ufl.TestFunction(V) * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: [1.0]}, initial=both.sub(1))
+    found = tdb.solve_full(problem, (0, 1), 1, scheme="be").final.to_dense()[:, 0]
+    np.testing.assert_allclose(found, u.x.array[: len(found)] / 2)
 
 
 def compiles():
