@@ -6,6 +6,7 @@ from dolfinx import fem, la
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows
+from dolfinx_tdbcur.problem.derivative import terminals_in
 
 
 def full_assembly(case, sample, state, past, sigma):
@@ -27,8 +28,9 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     # The Dirichlet data are left out, and with them the inputs that only they read.
     used = {xi: values for xi, values in case.samples.items() if xi in set(F.constants())}
     initial = fem.Function(case.V) if used else case.initial
+    clock = case.t if case.update or case.t in set(terminals_in(F)) else None
     problem = tdb.RandomProblem(
-        F, case.u, samples=used or case.samples, initial=initial, t=case.t, update=case.update
+        F, case.u, samples=used or case.samples, initial=initial, t=clock, update=case.update
     )
     parts = problem._discretise(False)
     size, modes, samples = parts.space.size, 3, np.array([2, 0, 1, 4, 3])
