@@ -1,5 +1,7 @@
 """Stiff stages have several solutions. The right one is Newton's from the state before."""
 
+import contextlib
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +12,7 @@ from dolfinx import fem, mesh
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur.fem import diagnosis
 
 msh = mesh.create_unit_interval(MPI.COMM_SELF, 24)
 (x,), xi, dx = ufl.SpatialCoordinate(msh), fem.Constant(msh, np.zeros(3)), ufl.dx(degree=3)
@@ -72,3 +75,55 @@ def test_the_branch_is_that_of_the_plain_loop(build, scheme, offset):
     assert relative_errors(case.V, full.final.to_dense(), exact).max() < 1e-9
     solution = tdb.solve(problem, case.t_span, case.dt, scheme=scheme, tol=1e-5)
     assert relative_errors(case.V, solution.final.to_dense(), exact).max() < 1e-5
+
+
+class Kinetics:
+    """A and B react in several ways, at rates that constants hold, so that one form serves all."""
+
+    V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+    u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
+    k = fem.Constant(msh, np.zeros(8))
+
+    @classmethod
+    def form(cls, rate):
+        (a, b), k, u, v = cls.u, cls.k, cls.u, cls.v
+        sites = ufl.conditional(x < 0.4, k[0] * ufl.exp(0.3 * xi[0]), 0.0)
+        binding = k[1] * a * (sites - b) - k[2] * ufl.exp(xi[1] + 20 * cls.t) * b
+        loss = k[3] * ufl.exp(xi[2]) * a**2 + k[4] * a * b + k[5] * a
+        feed = ufl.conditional(cls.t < 0.25, k[6] * ufl.exp(-30 * x**2), 0.0)
+        net = ufl.as_vector([binding + loss - feed, -binding])
+        terms = ufl.inner(rate + net, v) + k[7] * u[0].dx(0) * v[0].dx(0)
+        return terms * ufl.dx(scheme="vertex", degree=1)
+
+
+def kinetics(seed):
+    """Draw rates until the plain loop keeps every sample positive. Return its states too."""
+    random = np.random.default_rng(seed)
+    low, high = [-1, 1, -3, 0, -3, -2, 0, -4], [1, 5, 0, 5, 0, 0, 2, -1]
+    while True:
+        Kinetics.k.value[:] = 10 ** random.uniform(low, high)
+        case = cases.Case(
+            name="Kinetics", V=Kinetics.V, u=Kinetics.u, form=Kinetics.form, t=Kinetics.t,
+            samples={xi: random.uniform(-1, 1, (30, 3))}, initial=ufl.as_vector([0 * x, 0]),
+            t_span=(0, 0.5), dt=0.1, scheme=random.choice(["be", "be", "bdf2"]).item(),
+        )  # fmt: skip
+        with contextlib.suppress(RuntimeError):
+            if (exact := plain_loop(case)).min() >= 0:
+                return case, exact
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_stiff_kinetics_stay_on_the_branch_of_the_plain_loop(seed):
+    case, exact = kinetics(seed)
+    problem, run = case.problem(), (case.t_span, case.dt)
+    full = tdb.solve_full(problem, *run, scheme=case.scheme)
+    assert relative_errors(case.V, full.final.to_dense(), exact).max() < 1e-9
+    solution = tdb.solve(problem, *run, scheme=case.scheme, tol=1e-3)
+    assert relative_errors(case.V, solution.final.to_dense(), exact).max() < 1e-3
+
+
+def test_witnesses_see_a_shortcut_that_takes_another_branch(monkeypatch):
+    monkeypatch.setattr(diagnosis, "is_straight", lambda *_: True)
+    case, _ = kinetics(11)
+    with pytest.warns(tdb.AccuracyWarning, match="exceeds tol"):
+        tdb.solve(case.problem(), case.t_span, case.dt, scheme=case.scheme, tol=1e-3, witnesses=30)

@@ -47,7 +47,7 @@ def test_a_sample_that_fails_is_named_and_spoils_no_other(options, odd, steps, c
     stated, values = problem(odd)
     with pytest.raises(tdb.SampleError, match=f"Sample 37.*{cause}") as caught:
         tdb.solve(stated, (0, 1), 0.1, scheme="be", **options)
-    failure = pickle.loads(pickle.dumps(tdb.SampleError(*caught.value.args)))
+    failure = pickle.loads(pickle.dumps(caught.value))
     assert (failure.index, tuple(failure.parameters)) == (37, odd)
     assert failure.time == pytest.approx(0.1 * (steps + 1))
     state = caught.value.solution.final
@@ -105,3 +105,26 @@ def test_ctrl_c_within_petsc_leaves_the_solution_so_far(monkeypatch):
         signal.signal(signal.SIGINT, handler)
     found = caught.value.solution.final.to_dense()
     np.testing.assert_allclose(found, backward_euler(values, 2), rtol=3e-4)
+    assert pickle.loads(pickle.dumps(caught.value)).solution is None
+
+
+def test_a_stepper_goes_on_after_a_signal_at_any_moment():
+    def ring(*_):
+        raise TimeoutError
+
+    stated, values = problem()
+    stepper, rung = tdb.Stepper(stated, (0, 0.5), 0.1, scheme="be", tol=1e-6), 0
+    handler = signal.signal(signal.SIGVTALRM, ring)
+    try:
+        while not stepper.done:
+            try:
+                signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3 * 1.1**rung)
+                stepper.advance()
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+            except TimeoutError:
+                rung += 1
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
+    assert rung > 0
+    np.testing.assert_allclose(stepper.state.to_dense(), backward_euler(values, 5), rtol=1e-5)

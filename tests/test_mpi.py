@@ -16,7 +16,7 @@ def expect(job, *names, timeout=280):
     ("ranks", "names"),
     [
         (1, "layouts"),
-        (2, "layouts every_form refusals errors"),
+        (2, "layouts every_form free_pressure refusals errors"),
         (2, "lone_choices"),
         (3, "layouts small interior_facets"),
         (4, "groups"),

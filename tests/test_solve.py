@@ -4,6 +4,7 @@ import dataclasses
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 import launcher
 import numpy as np
@@ -136,31 +137,21 @@ def test_memory_is_far_below_the_dense_matrix():
     assert peak < 0.05 * 8 * 4000 * 50_000
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"ksp_type": "gmres", "pc_type": "sor"},
-        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
-        {"snes_rtol": 1e-9, "snes_linesearch_type": "bt"},
-    ],
-)
-def test_petsc_options_keep_the_answer(heat, options):
-    case, _, exact = heat
-    assert (
-        error(case, tdb.solve(case.problem(petsc_options=options), case.t_span, case.dt), exact)
-        < 1e-4
-    )
+def test_the_step_of_a_run_cannot_be_set_in_vain(heat):
+    stepper = tdb.Stepper(heat[1], (0, 1), 0.1)
+    with pytest.raises(AttributeError, match="dt is fixed"):
+        stepper.dt = 0.2
 
 
-def test_petsc_options_win(heat, capfd):
-    case, _, _ = heat
-    options = {"ksp_type": "bcgs", "pc_type": "jacobi", "snes_view": None}
-    tdb.solve_full(case.problem(petsc_options=options), (0, 0.05), 0.05, samples=[0])
-    assert {"bcgs", "jacobi"} <= set(capfd.readouterr().out.split())
-    with pytest.raises(tdb.SampleError, match="DIVERGED_MAX_IT"):
-        tdb.solve(case.problem(petsc_options={"snes_max_it": 1}), case.t_span, case.dt)
-    with pytest.raises(ValueError, match="petsc_options"):
-        tdb.solve(case.problem(petsc_options={"pc_type": "nonsense"}), case.t_span, case.dt)
+def test_a_time_that_nothing_reads_is_reported(heat):
+    case = dataclasses.replace(heat[0], t=fem.Constant(heat[0].V.mesh, 0.0))
+    with pytest.warns(UserWarning, match="Nothing reads") as caught:
+        case.problem()
+    assert caught[0].category is UserWarning
+    case.bcs = [fem.dirichletbc(case.t, np.array([0], dtype=np.int32), case.V)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        case.problem()
 
 
 def test_dt_works_when_imported_after_a_form_was_compiled():

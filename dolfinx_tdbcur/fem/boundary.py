@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding, values_of
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.patch import PatchInputs
-from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.fem.space import Space, cell_dofs
 from dolfinx_tdbcur.lowrank.layout import total
 from dolfinx_tdbcur.lowrank.selection import locate
 
@@ -36,6 +37,7 @@ class Boundary:
     Attributes:
         dofs: The constrained DOFs that this rank owns, ascending.
         local_dofs: Those, and the constrained ghosts.
+        deterministic: For each of `dofs`, whether all samples have the same data there.
     """
 
     def __init__(
@@ -60,11 +62,13 @@ class Boundary:
         self._mean = np.zeros(len(self.dofs))
         self._linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
         self._has_linear = False
+        self.deterministic = np.ones(len(self.dofs), dtype=bool)
         for number, condition in enumerate(conditions):
             held = np.flatnonzero(holder[self.dofs, 0] == number)
             if isinstance(condition, ExpressionCondition):
                 value = ufl.replace(condition.value, inputs.copies)
                 self._expressions.append((Interpolant(value, condition.V), held))
+                self.deterministic[held] = _is_fixed(value, condition.V, inputs)[self.dofs[held]]
             elif (source := random_source(condition, inputs.users_random)) is not None:
                 self._add_random(condition, source, held)
             else:
@@ -86,6 +90,7 @@ class Boundary:
         where = (held[block.row], random.columns.start + block.col)
         self._linear += scipy.sparse.csr_matrix((block.data, where), shape=self._linear.shape)
         self._has_linear = True
+        self.deterministic[held[block.row]] = False
 
     def _evaluate(self, condition: fem.DirichletBC, held: np.ndarray) -> np.ndarray:
         scratch = np.zeros(len(self._space.labels))
@@ -107,6 +112,19 @@ class Boundary:
         for condition, held in self._plain:
             values[held] = self._evaluate(condition, held)
         return {Boundary: values}
+
+
+def _is_fixed(value: Any, V: fem.FunctionSpace, inputs: Inputs) -> np.ndarray:
+    """Tell for each local DOF of `V` whether its component of a value reads no random input."""
+    read = {*extract_coefficients(value), *extract_constants(value)}
+    fixed = np.full(
+        V.dofmap.index_map_bs * (V.dofmap.list.max(initial=0) + 1), read.isdisjoint(inputs.random)
+    )
+    if value.ufl_shape == (V.num_sub_spaces,):
+        for i in range(V.num_sub_spaces):
+            dofs = cell_dofs(V.sub(i))
+            fixed[dofs] = _is_fixed(value[i], V.sub(i), inputs)[dofs]
+    return fixed
 
 
 def random_source(condition: fem.DirichletBC, random: dict[Any, Any]) -> Any:

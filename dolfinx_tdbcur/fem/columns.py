@@ -2,41 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tdbcur.fem import diagnosis
 from dolfinx_tdbcur.fem.inputs import Data
 from dolfinx_tdbcur.fem.newton import Matrix, Newton
-from dolfinx_tdbcur.fem.solver_options import strategies
+from dolfinx_tdbcur.fem.solver_options import Options, strategies
 from dolfinx_tdbcur.fem.system import System
 
-_BENT = 0.25
+_SOUND_DATA = 0.01  # Quadrature and interpolation of data that balance move a solution by less.
+_BALANCINGS = 3  # Each gains the digits of a finite difference.
+_SINGULAR = (
+    "its Jacobian is singular",
+    "Look for a field, or a part of the mesh, that no condition or term holds in place, such as a "
+    "body that is free to turn; for an equation that repeats another; and for a pair of elements "
+    "that is not stable",
+)
+_SHORT = (
+    "The petsc_options stopped Newton's method before it was as accurate as this run needs, and it "
+    "did not converge further. Tighten or remove their tolerances, or try a smaller dt."
+)
+_UNBALANCED = (
+    "The Jacobian is singular, since a field is fixed only up to a constant, and the data do not "
+    "balance, so the equations have no solution. The net source or inflow was taken out. Make it "
+    "zero, or give that field a Dirichlet condition or an open boundary."
+)
 
 
 class StageFailure(Exception):
-    """No strategy solved the stage."""
+    """No strategy solved the stage. The arguments are the cause and, if it is special, a remedy."""
+
+
+@dataclass
+class Findings:
+    """What some solves have shown.
+
+    Attributes:
+        iterations: Newton iterations.
+        stages: Stages solved.
+        bent: The stages that are too far from linear for any shortcut.
+        noise: For each calibration, the norm below which each field is round-off.
+        complaints: The text of each kind of warning that is due.
+    """
+
+    iterations: int = 0
+    stages: int = 0
+    bent: list[Data] = field(default_factory=list)
+    noise: list[np.ndarray] = field(default_factory=list)
+    complaints: dict[str, str] = field(default_factory=dict)
+
+    def is_bent(self, data: Data) -> bool:
+        """Tell whether a stage is among `bent`."""
+        return any(data is other for other in self.bent)
 
 
 class ColumnSolver:
     """Solves stages in full, sharing Jacobians and factorisations among them where that works.
 
     A stiff, nonlinear stage has several solutions, and the right one is that which Newton's method
-    finds from the state before. A better guess is faster, but may lead to another. So its result
-    stands only if the equation is nearly linear between that and the state before, or if the
-    Jacobian of a sample that stood has converged to it: on another branch it would diverge.
-
-    Attributes:
-        iterations: Newton iterations since `forget`.
-        stages: Stages solved since then.
+    finds from the state before. A guess and an old Jacobian are faster, but may lead to another.
+    So their result stands only if the equation is nearly linear between that and the state before.
     """
 
-    def __init__(self, system: System, options: Mapping[str, Any]) -> None:
-        self.system, self._options = system, options
-        self._solvers: dict[tuple[bool, int], Newton] = {}
+    def __init__(self, system: System, options: Options) -> None:
+        self.system = system
+        self._solvers: dict[tuple[bool, str], Newton] = {}
         self._strategies = {s: strategies(system.space, options, saddle=s) for s in (False, True)}
         self.forget()
 
@@ -49,45 +83,22 @@ class ColumnSolver:
 
     def forget(self) -> None:
         """Drop all that earlier solves left, so that the next do not depend on them."""
-        self._calibrated, self._borrow = False, True
-        self.system.noise = np.zeros(self.system.space.fields)
-        self.iterations = self.stages = 0
-        self._bent: list[Data] = []
+        self.findings, self._borrow = Findings(), True
+        self._calibrated: tuple[int, bool] | None = None  # On which sample, and whether scaled.
         self.release_matrix()
 
     def release_matrix(self) -> None:
         """Note that the system's matrix was overwritten."""
-        self._stage: Data | None = None  # That at which it is some sample's Jacobian.
-
-    def _solver(self, attempt: int) -> Newton:
-        key = (bool(self.system.constraints.any()), attempt)
-        if key in self._solvers and self._solvers[key].broken:
-            self._solvers.pop(key).destroy()
-        if key not in self._solvers:
-            self._solvers[key] = Newton(self.system, self._strategies[key[0]][attempt])
-        return self._solvers[key]
-
-    def _calibrate(self, u: np.ndarray) -> None:
-        self.system.calibrate(u, symmetric=self._strategies[False][0].symmetric)
-        self._calibrated = True
-        for solver in self._solvers.values():
-            solver.stale = True
-
-    def _matrix_for(self, data: Data) -> Matrix:
-        if self._stage is None:
-            return "none"
-        if self.system.equation.uniform:
-            same = self.system.equation.same_jacobian(data, self._stage)
-            return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
-        return "borrowed" if self._borrow and data is self._stage else "none"
+        self._holder: tuple[Data, int] | None = None  # The stage and sample whose Jacobian it is.
 
     def solve(
         self,
         data: Data,
         sample: int,
         past: np.ndarray,
-        guesses: tuple[np.ndarray, np.ndarray],
+        before: np.ndarray,
         tol: float,
+        guess: np.ndarray | None = None,
     ) -> np.ndarray:
         """Solve one stage of one sample.
 
@@ -95,70 +106,115 @@ class ColumnSolver:
             data: The stage's deterministic data.
             sample: The sample.
             past: Its z.
-            guesses: The best guess, and a safe one: the state before.
+            before: The state before, from which plain Newton starts.
             tol: The error to reach, relative to each field.
+            guess: A better start. Without one, no shortcut is taken.
 
         Raises:
             StageFailure: Newton's method failed, whatever the strategy.
         """
-        self.system.load(data, sample, past)
-        self.stages += 1
-        guess, safe = guesses
-        if not self.is_bent(data):
-            u = self._attempt(0, data, guess, tol, self._matrix_for(data))
-            if u is not None and self._stands(u, safe, tol):
-                return u
-            self._bent.append(data)
-        causes = []
-        for attempt in range(3):
-            u = self._attempt(attempt, data, safe, tol, "none")
-            if u is not None:
-                return u
-            causes.append(self._last.cause())
-        self._calibrated = False
-        raise StageFailure(causes[1])  # Plain Newton tells most.
+        system, findings = self.system, self.findings
+        system.load(data, sample, past)
+        self._data, self._sample, self._tol = data, sample, tol
+        findings.stages += 1
+        with np.errstate(all="ignore"):
+            if self._calibrated and system.find_floating(before):
+                self._calibrated = None
+            if guess is None or system.equation.linear or findings.is_bent(data):
+                u = self._plain(before)
+            else:
+                u = self._shortcut(guess, before)
+            return self._balanced(u) if system.floating else u
 
-    def is_bent(self, data: Data) -> bool:
-        """Tell whether a stage has proved too nonlinear to start from a guess."""
-        return any(data is other for other in self._bent)
-
-    def _stands(self, u: np.ndarray, safe: np.ndarray, tol: float) -> bool:
-        if self.system.equation.linear or self._last.vouched:
-            return True
-        # A flip at small values hardly bends the equation, next to the changes elsewhere.
-        high, low, new_high, new_low = map(self.system.space.field_maxima, (safe, -safe, u, -u))
-        for side, other, new in ((high, low, new_low), (low, high, new_high)):
-            if ((other < 0.01 * side) & (new > 3 * other + 100 * tol * side)).any():
-                return False
-        return self._last.bend(u, safe) < _BENT
-
-    def _attempt(
-        self, attempt: int, data: Data, guess: np.ndarray, tol: float, matrix: Matrix
-    ) -> np.ndarray | None:
-        if attempt or not self._calibrated:
-            self._calibrate(guess)
-            matrix = "current"
-        u = self._run(attempt, guess, tol, matrix)
-        if u is not None and self._outgrown(u):
-            # A linear solver neglects a field that is far smaller than its unit.
-            self._calibrate(u)
-            u = self._run(attempt, u, tol, "current")
-        self._stage = data if u is not None and (self._last.assembled or matrix != "none") else None
-        return u
-
-    def _run(
-        self, attempt: int, guess: np.ndarray, tol: float, matrix: Matrix
-    ) -> np.ndarray | None:
-        self._last = solver = self._solver(attempt)
-        u = solver.solve(guess, tol, matrix)
-        self.iterations += solver.snes.getIterationNumber()
-        self._borrow &= not solver.misled and u is not None
-        return u
-
-    def _outgrown(self, u: np.ndarray) -> bool:
+    def _balanced(self, u: np.ndarray) -> np.ndarray:
+        """Meet the equations that the pins replaced, and put the free constants' means at zero."""
         system = self.system
-        if system.space.fields == 1:
-            return False
-        real = system.space.field_norms(u) > 1e3 * system.noise
-        ratios = (system.rms(u) / system.field_units)[real]
-        return len(ratios) > 1 and bool(ratios.max() > 1e3 * ratios.min())
+        for _ in range(_BALANCINGS):
+            sink, effect = diagnosis.imbalance(system, self._last, u)
+            if not effect > self._tol:
+                break
+            if effect > _SOUND_DATA:
+                self.findings.complaints["balance"] = _UNBALANCED
+            system.sink = system.sink + sink
+            u = self._plain(u)
+        for level in system.floating:
+            u = level.centred(system.space.comm, u[:, None])[:, 0]
+        return u
+
+    def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
+        system, tol = self.system, self._tol
+        if self._strategies[False].tuned.scaled:
+            u = self._attempt("tuned", guess, lag=True)
+            good = u is not None and self._last.accurate
+            if u is not None and good and diagnosis.is_straight(system, self._last, u, before, tol):
+                return u
+        self._borrow = False
+        u = self._plain(before)
+        if not diagnosis.is_straight(system, self._last, u, before, tol):
+            self.findings.bent.append(self._data)
+        return u
+
+    def _plain(self, before: np.ndarray) -> np.ndarray:
+        system, causes = self.system, {}
+        foreign = self._calibrated and self._calibrated[0] != self._sample
+        if foreign and system.space.fields > 1 and not system.equation.linear:
+            self._calibrated = None  # What is round-off in another sample may count in this.
+        for way in ("tuned", "pivoting", "line_search"):
+            u = self._attempt(way, before)
+            if u is not None:
+                return u if self._last.accurate else self._finish(u)
+            causes[way], self._calibrated = self._last.cause(), None
+        # A failed iteration may end at any Jacobian, so it is the first that is judged.
+        self._calibrate(before, scaled=True)
+        self._calibrated = None
+        if diagnosis.is_singular_anew(system):
+            raise StageFailure(*_SINGULAR)
+        raise StageFailure(causes["pivoting"])
+
+    def _finish(self, u: np.ndarray) -> np.ndarray:
+        better = self._attempt("finishing", u)
+        if better is None:
+            self.findings.complaints["options"], self._calibrated = _SHORT, None
+        return u if better is None else better
+
+    def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
+        system, scaled = self.system, getattr(self._strategies[False], way).scaled
+        new = self._calibrated is None or self._calibrated[1] != scaled
+        matrix = self._calibrate(start, scaled=scaled) if new else self._matrix()
+        u = self._run(way, start, matrix, lag)
+        if u is not None and system.scales.outgrown_by(system.space, u):
+            u = self._run(way, u, self._calibrate(u, scaled=scaled), lag)
+        # LU may pass over a pivot of mere round-off, and give one solution of many.
+        if u is not None and new and self._last.factorises:
+            u = None if diagnosis.is_singular(system, self._last.inverse) else u
+        self._holder = None if u is None else (self._data, self._sample)
+        return u
+
+    def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
+        self.system.calibrate(u, scaled=scaled, symmetric=self._strategies[False].tuned.symmetric)
+        self._calibrated = self._sample, scaled
+        self.findings.noise.append(self.system.scales.noise)
+        for solver in self._solvers.values():
+            solver.stale = True
+        return "current"
+
+    def _matrix(self) -> Matrix:
+        if self._holder is None:
+            return "none"
+        (data, _), equation = self._holder, self.system.equation
+        if equation.uniform:
+            same = equation.same_jacobian(data, self._data)
+            return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
+        return "old" if self._borrow and data is self._data else "none"
+
+    def _run(self, way: str, start: np.ndarray, matrix: Matrix, lag: bool) -> np.ndarray | None:
+        key = (bool(self.system.scales.constraints.any()), way)
+        if key in self._solvers and self._solvers[key].broken:
+            self._solvers.pop(key).destroy()
+        if key not in self._solvers:
+            self._solvers[key] = Newton(self.system, getattr(self._strategies[key[0]], way))
+        self._last = solver = self._solvers[key]
+        u = solver.solve(start, self._tol, matrix, lag=lag)
+        self.findings.iterations += solver.snes.getIterationNumber()
+        self._borrow &= not solver.misled
+        return u

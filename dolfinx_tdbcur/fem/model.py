@@ -15,7 +15,7 @@ from dolfinx_tdbcur.fem.inputs import Data
 from dolfinx_tdbcur.fem.lifetime import destroy_with
 from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows, Discretisation
 from dolfinx_tdbcur.fem.system import System
-from dolfinx_tdbcur.lowrank.layout import Layout, together, total
+from dolfinx_tdbcur.lowrank.layout import Layout, stack, together, total
 
 
 class Model:
@@ -71,21 +71,40 @@ class Model:
 
     def mean_iterations(self) -> float:
         """Return the Newton iterations in a stage of a column, on average over this step."""
-        counts = total(self.layout.across, np.array([self.columns.iterations, self.columns.stages]))
+        found = self.columns.findings
+        counts = total(self.layout.across, np.array([found.iterations, found.stages]))
         return float(counts[0] / counts[1])
 
     def bent_stages(self, stages: list[Data]) -> frozenset[int]:
         """Return the stages that the columns found too nonlinear to start from a guess."""
         flags = total(
-            self.layout.across, np.array([self.columns.is_bent(d) for d in stages], float)
+            self.layout.across, np.array([self.columns.findings.is_bent(d) for d in stages], float)
         )
         return frozenset(np.flatnonzero(flags).tolist())
 
     def noise(self) -> np.ndarray:
         """Return the norm below which each field is round-off, as the last columns showed."""
-        levels = self._system.noise.copy()
-        self.layout.across.Allreduce(MPI.IN_PLACE, levels, MPI.MAX)
-        return levels
+        levels = np.reshape(self.columns.findings.noise, (-1, self.space.fields))
+        return np.median(stack(self.layout.across, levels), axis=0)
+
+    def complaints(self) -> dict[str, str]:
+        """Return the text of each kind of warning that the last columns call for."""
+        found = self.layout.across.allgather(self.columns.findings.complaints)
+        return {kind: text for part in found for kind, text in part.items()}
+
+    def centred(self, vectors: np.ndarray) -> np.ndarray:
+        """Return vectors (owned, k) without the constants that the last columns found free."""
+        pins = self.layout.across.allgather({level.pin for level in self._system.floating})
+        for level in self._system.levels:
+            if level.pin in set.union(*pins):
+                vectors = level.centred(self.space.comm, vectors)
+        return vectors
+
+    def fixed_values(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Return the owned DOFs whose Dirichlet data no random input changes, and those data."""
+        boundary = self._parts.boundary
+        values = boundary.everywhere.at(data)(np.array([0]))[:, 0]
+        return boundary.dofs[boundary.deterministic], values[boundary.deterministic]
 
     def linearise(
         self, data: Data, sample: int, past: np.ndarray, state: np.ndarray, weights: np.ndarray
@@ -130,14 +149,14 @@ class Model:
         boundary = self._parts.boundary
         imposed = state.copy()
         imposed[boundary.dofs] = boundary.everywhere.at(data)(np.array([0]))[:, 0]
-        gaps, sizes = self._system.rms(imposed - state), self._system.rms(imposed)
+        gaps, sizes = self.space.field_rms(imposed - state), self.space.field_rms(imposed)
         return bool((gaps > 1e-6 * sizes).any())
 
     def has_constraints(self, data: Data, state: np.ndarray) -> bool:
         """Tell whether some free DOF has no time derivative, or some equation has none."""
         system = self._system
         noise = np.random.default_rng(0).uniform(0.5, 1, len(state))
-        size = system.rms(state)[self.space.field]
+        size = self.space.field_rms(state)[self.space.field]
         state = state + 1e-3 * noise * np.where(size > 0, size, 1)
         products = []
         for sigma in (0.0, 1e60):  # With z = u, only the mass matrix changes with sigma.

@@ -2,12 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.space import Space
 
-_NOISE = 200 * np.finfo(float).eps
+_NOISE = 200 * np.finfo(float).eps  # Round-off after assembly and a solve, relative to the terms.
+_LEAST_UNIT = 1e-200  # Its inverse, and the squares of values down to 1e-308 in it, are in range.
+_UNDERFLOW = 1e-290  # Below it, products with the weights of small cells lose digits.
+_OUTGROWN = 1e3  # A linear solver neglects a field that is this much smaller than its unit.
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What a Jacobian and a state tell of each field.
+
+    Attributes:
+        units: Its size, as a power of two, which multiplies exactly.
+        by_dof: The same, at each owned DOF.
+        blocks: (equations, fields), the mean absolute row sum of each block of the Jacobian.
+        noise: The norm below which it is round-off from the other fields.
+        constraints: Whether the Jacobian has zeros on its diagonal there.
+    """
+
+    units: np.ndarray
+    by_dof: np.ndarray
+    blocks: np.ndarray
+    noise: np.ndarray
+    constraints: np.ndarray
+
+    def gains(self, *, symmetric: bool) -> np.ndarray:
+        """Return the factors that bring the equations of each field to size one."""
+        top = self.units.max()
+        shares = self.units / top
+        if symmetric:
+            return shares / _power_of_two(np.array([shares @ self.blocks @ shares])) / top
+        return 1 / _power_of_two(self.blocks @ shares) / top
+
+    def outgrown_by(self, space: Space, u: np.ndarray) -> bool:
+        """Tell whether the units are far from those of a state."""
+        peaks = space.field_maxima(np.abs(u))
+        ratios = np.maximum(peaks, _LEAST_UNIT) / self.units * (peaks > 0)
+        real = peaks * space.volumes > _OUTGROWN * self.noise
+        far = (ratios > _OUTGROWN) | (real & (ratios < 1 / _OUTGROWN))
+        return bool(far.any() or 0 < ratios.max() < 1 / _OUTGROWN)
 
 
 def multiply(matrix: PETSc.Mat, vectors: np.ndarray, *, absolute: bool = False) -> np.ndarray:
@@ -27,16 +68,35 @@ def multiply(matrix: PETSc.Mat, vectors: np.ndarray, *, absolute: bool = False) 
     return result.T
 
 
-def block_sizes(matrix: PETSc.Mat, space: Space, free: np.ndarray) -> np.ndarray:
-    """Return the mean absolute row sum of each (equation, field) block, over the free rows."""
+def measure(
+    matrix: PETSc.Mat,
+    diagonal: np.ndarray,
+    space: Space,
+    free: np.ndarray,
+    u: np.ndarray,
+    residual: Callable[[], np.ndarray],
+) -> Scales:
+    """Return the scales of a state `u`. A field that is zero gets the size that would count."""
     if space.fields == 1:
-        return np.array([[matrix.norm(PETSc.NormType.NORM_INFINITY)]])
-    indicators = (space.field[:, None] == np.arange(space.fields)).astype(float)
-    sums = space.field_sums(multiply(matrix, indicators, absolute=True) * free[:, None])
-    return sums / np.maximum(space.field_sums(free.astype(float)), 1)[:, None]
+        blocks = np.array([[matrix.norm(PETSc.NormType.NORM_INFINITY)]])
+    else:
+        indicators = (space.field[:, None] == np.arange(space.fields)).astype(float)
+        sums = space.field_sums(multiply(matrix, indicators, absolute=True) * free[:, None])
+        blocks = sums / np.maximum(space.field_sums(free.astype(float)), 1)[:, None]
+    blocks, sizes = np.nan_to_num(blocks, posinf=0), space.field_rms(u)
+    absent = sizes <= _NOISE * induced_sizes(blocks, sizes)
+    if absent.any():
+        load = np.nan_to_num(space.field_rms(residual() * free), posinf=0)
+        sizes = np.where(absent, induced_sizes(blocks, sizes, load), sizes)
+    units = _power_of_two(np.where(sizes > 0, np.maximum(sizes, _LEAST_UNIT), 0))
+    noise = np.maximum(_NOISE * induced_sizes(blocks, sizes), _UNDERFLOW) * space.volumes
+    constraints = space.field_sums(1.0 * (diagonal == 0) * free) > 0
+    return Scales(units, units[space.field], blocks, noise, constraints)
 
 
-def induced_sizes(blocks: np.ndarray, sizes: np.ndarray, load: np.ndarray | float) -> np.ndarray:
+def induced_sizes(
+    blocks: np.ndarray, sizes: np.ndarray, load: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Return how large each field must be to count, beside the others, in at least one equation."""
     induced = np.zeros(len(sizes))
     for field in range(len(sizes)):
@@ -47,12 +107,7 @@ def induced_sizes(blocks: np.ndarray, sizes: np.ndarray, load: np.ndarray | floa
     return induced
 
 
-def noise_levels(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the size below which each field is round-off from the others."""
-    return _NOISE * induced_sizes(blocks, sizes, 0.0)
-
-
-def power_of_two(values: np.ndarray) -> np.ndarray:
-    """Round positive scales to powers of two, which multiply exactly; others become 1."""
-    usable = np.isfinite(values) & (values > 1e-280)
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    """Round positive scales; others become 1."""
+    usable = np.isfinite(values) & (values > 0)
     return np.exp2(np.round(np.log2(np.where(usable, values, 1.0))))

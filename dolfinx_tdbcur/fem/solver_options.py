@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 import itertools
+import re
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.space import Space
 
+Options = Mapping[str, object]
+
 _CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
-_DIRECT_IN_3D = 8000
-_MULTIGRID = 300_000
+_DIRECT_IN_3D = 8000  # DOFs from which the fill of LU outweighs GMRES with ILU,
+_MULTIGRID = 300_000  # and from which multigrid repays its set-up.
+# From an overshoot by many decades, Newton's method comes back by one bit in each iteration.
+_ITERATIONS = {True: 50, False: 200}
 _SYMMETRIC = {"cg", "cr", "minres", "symmlq", "pipecg", "cholesky", "icc"}
+_STOPPING = {"snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test"}
+# These mean the same on a scaled system. The stopping test is given norms without the scales.
+_BLIND_TO_SCALE = re.compile(
+    r"snes_([ars]tol|convergence_test|max_it)=.*|snes_type=newtonls|\w+_(view|converged_reason)=.*"
+    r"|snes_linesearch_type=(none|basic)|ksp_(type|max_it)=.*|mat_mumps_icntl_\d+=.*"
+    r"|pc_(type|hypre_type|factor_mat_\w+)=.*"
+)
 _serial = itertools.count()
 
 
@@ -25,23 +37,35 @@ class Strategy:
 
     Attributes:
         options: The PETSc options, the user's last.
-        own_test: Convergence is judged on the update of each field, not by PETSc's test.
-        lag_jacobian: A Jacobian serves until Newton slows, even another sample's.
+        scaled: PETSc may see each field and equation at size one. If not, it sees what it would in
+            `NonlinearProblem`, since some option reads a norm or an entry.
+        stated: The user gave options, so PETSc's own stopping test counts.
+        binding: They set that test, so it must be met, besides the package's.
         lag_factors: An LU factorisation preconditions later Jacobians until GMRES slows.
         tune_ksp: The linear tolerance follows Newton's.
         symmetric: The linear solver needs a symmetric matrix.
     """
 
-    options: dict[str, Any]
-    own_test: bool
-    lag_jacobian: bool
+    options: Options
+    scaled: bool
+    stated: bool
+    binding: bool
     lag_factors: bool
     tune_ksp: bool
     symmetric: bool
 
 
-def _direct(space: Space, *, pivoting: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+class Strategies(NamedTuple):
+    """The ways to try in turn, and one to go on from where the user's tolerances stopped short."""
+
+    tuned: Strategy
+    pivoting: Strategy
+    line_search: Strategy
+    finishing: Strategy
+
+
+def _direct(space: Space, *, pivoting: bool) -> Options:
+    options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
     if pivoting or space.comm.size > 1:
         for package in ("mumps", "superlu_dist"):
             if PETSc.Sys.hasExternalPackage(package):
@@ -53,46 +77,51 @@ def _direct(space: Space, *, pivoting: bool) -> dict[str, Any]:
     return options
 
 
-def _fast(space: Space, saddle: bool) -> dict[str, Any]:
-    dimension = space.V.mesh.topology.dim
-    lagrange = (
-        space.V.ufl_element().sobolev_space.name == "H1" and not space.V.ufl_element().is_mixed
-    )
-    if dimension == 3 and space.size > _DIRECT_IN_3D and lagrange and not saddle:
+def _fast(space: Space, saddle: bool) -> Options:
+    dimension, element = space.V.mesh.topology.dim, space.V.ufl_element()
+    large = dimension == 3 and space.size > _DIRECT_IN_3D
+    if large and element.sobolev_space.name == "H1" and not (element.is_mixed or saddle):
         multigrid = space.size > _MULTIGRID and space.fields == 1
         return {
             "ksp_type": "gmres",
             "pc_type": "gamg" if multigrid else "bjacobi",
             "ksp_max_it": 500,
         }
-    options = _direct(space, pivoting=saddle or (dimension == 3 and space.size > _DIRECT_IN_3D))
+    options = _direct(space, pivoting=saddle or large)
     if dimension > 1 and space.size > _CHEAP_FACTORISATION:
-        options |= {"ksp_type": "gmres", "ksp_max_it": 60}
+        return {**options, "ksp_type": "gmres", "ksp_max_it": 60}
     return options
 
 
-def strategies(space: Space, user: Mapping[str, Any], *, saddle: bool) -> list[Strategy]:
-    """Return the ways to try in turn: tuned, plain Newton, and Newton with a line search."""
-    user = {key.lstrip("-"): value for key, value in user.items()}
-    newton = {"snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test", "snes_type"}
-    own_test = newton.isdisjoint(user) or (
-        set(user) & newton == {"snes_type"} and user["snes_type"] == "newtonls"
-    )
+def strategies(space: Space, user: Options, *, saddle: bool) -> Strategies:
+    """Return the strategies for a space, with or without zeros on the Jacobian's diagonal."""
+    # A solve that fails in every way is an error in any case.
+    user = {k.lstrip("-"): v for k, v in user.items() if not k.endswith("error_if_not_converged")}
     own_solver = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}.isdisjoint(user)
     symmetric = not _SYMMETRIC.isdisjoint({user.get("ksp_type"), user.get("pc_type")})
-    result = []
-    for tuned, search in ((True, "basic"), (False, "basic"), (False, "bt")):
+
+    def strategy(given: Options, search: str = "basic", *, tuned: bool = False) -> Strategy:
         linear = _fast(space, saddle) if tuned and own_solver else _direct(space, pivoting=True)
-        if user.get("pc_type", "lu") != "lu":
-            linear = {} if user["pc_type"] != "cholesky" else linear
+        if given.get("pc_type", "lu") not in ("lu", "cholesky"):
+            linear = {}
         options = {"snes_type": "newtonls", "snes_linesearch_type": search, **linear}
-        options |= {"snes_max_it": 25 if tuned else 50, "snes_rtol": 1e-10, **user}
-        lag = tuned and own_test and "snes_max_it" not in user
+        options |= {"snes_max_it": _ITERATIONS[tuned], **given}
+        scaled = all(_BLIND_TO_SCALE.fullmatch(f"{key}={value}") for key, value in given.items())
         iterative = options.get("ksp_type") != "preonly"
-        lag_factors = lag and own_solver and iterative and options["pc_type"] == "lu"
-        tune_ksp = iterative and "ksp_rtol" not in user
-        result.append(Strategy(options, own_test, lag, lag_factors, tune_ksp, symmetric))
-    return result
+        return Strategy(
+            options,
+            scaled,
+            stated=given is user and bool(user),
+            binding=not _STOPPING.isdisjoint(given),
+            lag_factors=scaled and own_solver and iterative and options["pc_type"] == "lu",
+            tune_ksp=iterative and "ksp_rtol" not in given,
+            symmetric=symmetric,
+        )
+
+    solvers = {k: v for k, v in user.items() if not re.match(r"snes_|ksp_(\w*tol|max_it)$", k)}
+    return Strategies(
+        strategy(user, tuned=True), strategy(user), strategy(user, "bt"), strategy(solvers)
+    )
 
 
 class Prefix:
@@ -101,7 +130,7 @@ class Prefix:
     They stay until `clear` or the program's end, since some are read only on first use.
     """
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Options) -> None:
         self.name = f"tdbcur{next(_serial)}_"
         database = PETSc.Options()
         for key, value in options.items():

@@ -77,6 +77,18 @@ def _fields(V: fem.FunctionSpace, *, top: bool) -> Iterator[fem.FunctionSpace]:
         yield V
 
 
+def _local_mass(V: fem.FunctionSpace, size: int) -> scipy.sparse.csr_matrix:
+    """Return the mass matrix of the cells that this rank owns, not summed across ranks."""
+    block = V.dofmap.bs  # DOLFINx assembles no block of more than ten, so one component serves.
+    W = V if block == 1 else fem.functionspace(V.mesh, V.ufl_element().sub_elements[0])
+    form = compile_form(ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx)
+    nodes = np.zeros(size // block, dtype=np.int32)
+    nodes[V.dofmap.list] = W.dofmap.list
+    matrix = fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()[nodes][:, nodes]
+    matrix.eliminate_zeros()
+    return scipy.sparse.kron(matrix, scipy.sparse.identity(block), format="csr")
+
+
 class Space:
     """Arrays over the DOFs of the unknown's space.
 
@@ -85,6 +97,7 @@ class Space:
         labels: The global index of each local DOF, ghosts included.
         field: The field of each owned DOF.
         mass: The diagonal of the mass matrix, at the owned DOFs.
+        volumes: The norm of a vector of ones, in each field.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -103,13 +116,10 @@ class Space:
         self.fields, self.field = len(parts), field[: self.owned]
         self._local_field = field
 
-        form = compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
-        assembled = fem.assemble_matrix(form)
-        # The cells that this rank owns, not summed across ranks: enough for a quadratic form.
-        local = assembled.to_scipy(ghosted=True).tocsr()
-        self._mass_matrix = local[: len(field), : len(field)].copy()
-        self._mass_matrix.eliminate_zeros()
+        self._mass_matrix = _local_mass(V, len(field))
         self.mass = self.accumulate(self._mass_matrix.diagonal()[:, None])[:, 0]
+        self.volumes = np.sqrt(self.field_sums(self.mass))
+        self._counts = np.maximum(self.field_sums(np.ones(self.owned)), 1)
 
     @functools.cached_property
     def _indicator(self) -> scipy.sparse.csr_matrix:
@@ -139,6 +149,16 @@ class Space:
     def field_norms(self, vector: np.ndarray) -> np.ndarray:
         """Return each field's norm, with the diagonal of the mass matrix."""
         return np.sqrt(self.field_sums(self.mass * vector * vector))
+
+    def field_rms(self, vector: np.ndarray) -> np.ndarray:
+        """Return the root mean square of each field's DOFs, however small or large they are."""
+        peaks = self.field_maxima(np.abs(vector))
+        shares = vector / np.where(peaks > 0, peaks, 1)[self.field]
+        return peaks * np.sqrt(self.field_sums(shares * shares) / self._counts)
+
+    def times_mass(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply vectors (owned, k) by the mass matrix."""
+        return self.accumulate(self._mass_matrix @ self.with_ghosts(vectors))
 
     def squared_l2(self, vectors: np.ndarray) -> np.ndarray:
         """Return the exact squared L2 norms, (fields, k), of vectors (owned, k)."""

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.lowrank.layout import decided, total
 
 ROUND_OFF = 1e-14
 """Directions smaller than this, relative to the data, are noise."""
@@ -68,16 +68,15 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the singular values and right singular vectors (as columns), by tall-skinny QR."""
-    parts = comm.gather(_local_triangle(matrix))
-    result = None
-    if parts is not None:
+
+    def combine(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         triangle = np.vstack(parts)
         if triangle.size == 0:
-            result = np.zeros(0), np.zeros((matrix.shape[1], 0))
-        else:
-            _, values, vectors = _svd(triangle)
-            result = values, np.ascontiguousarray(vectors.T)
-    return comm.bcast(result)
+            return np.zeros(0), np.zeros((matrix.shape[1], 0))
+        _, values, vectors = _svd(triangle)
+        return values, np.ascontiguousarray(vectors.T)
+
+    return decided(comm, _local_triangle(matrix), combine)
 
 
 def project(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:

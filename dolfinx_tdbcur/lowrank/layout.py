@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import pickle
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -56,6 +60,16 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     for other in comm.allgather(None):
         if other is not None:
             raise other
+
+
+def decided(comm: MPI.Comm, part: Part, decide: Callable[[list[Part]], Result]) -> Result:
+    """Apply a function to all ranks' parts on one rank, so that all get the same bits."""
+    if comm.size == 1:
+        return decide([part])
+    parts = comm.gather(part)
+    with together(comm):
+        result = None if parts is None else decide(parts)
+    return comm.bcast(result)
 
 
 def _portable(error: Exception) -> Exception:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.lowrank.layout import decided, total
 
 
 def _lu_pivots(matrix: np.ndarray) -> np.ndarray:
@@ -39,12 +39,12 @@ def _tournament(
     local = pivots(basis) if basis.size else np.zeros(0, dtype=int)
     if comm.size == 1 or basis.shape[1] == 0:
         return labels[local]
-    nominees = comm.gather((basis[local], labels[local]))
-    chosen = None
-    if nominees is not None:
+
+    def choose(nominees: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         rows, names = (np.concatenate(parts) for parts in zip(*nominees, strict=True))
-        chosen = names[pivots(rows)]
-    return comm.bcast(chosen)
+        return names[pivots(rows)]
+
+    return decided(comm, (basis[local], labels[local]), choose)
 
 
 def deim(comm: MPI.Comm, basis: np.ndarray, labels: np.ndarray) -> np.ndarray:

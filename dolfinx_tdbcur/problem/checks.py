@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -71,8 +69,6 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
         raise ValueError(
             "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
         )
-    if "interior_facet" in kinds:
-        _require_ghost_cells(V.mesh)
 
 
 def _arguments(integrand: Any) -> set[Any]:
@@ -127,16 +123,3 @@ def check_terminals(item: Any, msh: mesh.Mesh, name: str) -> None:
                 f"{name} holds a view such as u.sub(i) or u.split(), which UFL takes for an "
                 "unrelated function. Use ufl.split(u) or u[i]; collapse() a view of other data."
             )
-
-
-def _require_ghost_cells(msh: mesh.Mesh) -> None:
-    if msh.comm.size == 1:
-        return
-    topology, dim = msh.topology, msh.topology.dim
-    topology.create_connectivity(dim - 1, dim)
-    sides = np.diff(topology.connectivity(dim - 1, dim).offsets)
-    if msh.comm.allreduce(bool((sides[topology.interprocess_facets()] < 2).any()), MPI.LOR):
-        raise ValueError(
-            "The form has dS terms, but the mesh has no ghost cells, so facets between ranks "
-            "would be lost. Create it with ghost_mode=mesh.GhostMode.shared_facet."
-        )

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -64,23 +66,27 @@ class RandomField:
         if not modes or not all(isinstance(mode, fem.Function) for mode in modes):
             raise TypeError("The modes of a RandomField must be a list of fem.Function.")
         V = modes[0].function_space
-        if not all(same_space(mode.function_space, V) for mode in modes):
-            raise ValueError("The modes of a RandomField must share one function space.")
+        with together(V.mesh.comm):
+            if not all(same_space(mode.function_space, V) for mode in modes):
+                raise ValueError("The modes of a RandomField must share one function space.")
         self._set(V, np.column_stack([mode.x.array for mode in modes]), coordinates, mean)
 
     def _set(self, V: fem.FunctionSpace, modes: np.ndarray, coordinates: Any, mean: Any) -> None:
         self._V = V
-        self._coordinates = sample_table(coordinates, (modes.shape[1],), "a RandomField")
-        scratch = fem.Function(V)
-        if isinstance(mean, fem.Function) and same_space(mean.function_space, V):
-            scratch.x.array[:] = mean.x.array
-        elif callable(mean):
-            scratch.interpolate(mean)
-        elif V.ufl_element().is_mixed:
-            scratch.x.array[:] = mean
-        elif mean != 0:
-            size = int(np.prod(V.value_shape))
-            scratch.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
+        scratch, comm = fem.Function(V), V.mesh.comm
+        alike = isinstance(mean, fem.Function) and same_space(mean.function_space, V)
+        alike = comm.allreduce(alike, MPI.LAND)
+        with together(comm):
+            if alike:
+                scratch.x.array[:] = mean.x.array
+            elif callable(mean):
+                scratch.interpolate(mean)
+            elif V.ufl_element().is_mixed:
+                scratch.x.array[:] = mean
+            elif mean != 0:
+                size = int(np.prod(V.value_shape))
+                scratch.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
+            self._coordinates = sample_table(coordinates, (modes.shape[1],), "a RandomField")
         arrays = []
         for values in (scratch.x.array.copy(), *modes.T):
             scratch.x.array[:] = values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.errors import caller_level
 from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition, random_source, same_values
 from dolfinx_tdbcur.fem.equation import Equation, SemiDiscrete
@@ -66,9 +68,12 @@ class RandomProblem:
         self._u, self._t, self._update = u, t, update
         self._petsc_options = dict(petsc_options or {})
         forms = [F] if J is None else [F, J]
-        for arity, form in enumerate(forms, start=1):
-            checks.check_form(form, u, arity)
-        forms = measures.with_common_tags(forms)
+        with together(V.mesh.comm):
+            for arity, form in enumerate(forms, start=1):
+                checks.check_form(form, u, arity)
+            forms = measures.with_common_tags(forms)
+        if any(form.integrals_by_type("interior_facet") for form in forms):
+            measures.require_ghost_cells(V.mesh)
         self._forms = (forms[0], None if J is None else forms[1])
         with together(V.mesh.comm):
             self._check_time()
@@ -80,6 +85,7 @@ class RandomProblem:
             values = [c.value for c in self._conditions if isinstance(c, ExpressionCondition)]
             read = [*forms, *values, *self._initial.expressions]
             self._terminals = [item for part in read for item in derivative.terminals_in(part)]
+            self._check_time_is_read()
             self._terminals += [] if t is None else [t]
             checks.check_no_aliases(self._terminals, [u, *self._random])
             self._check_used()
@@ -96,6 +102,20 @@ class RandomProblem:
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
         if self._update is not None and not callable(self._update):
             raise TypeError("update must be a function of the time, update(t).")
+
+    def _check_time_is_read(self) -> None:
+        if self._t is None or self._update is not None or self._t in set(self._terminals):
+            return
+        plain = [bc for bc in self._conditions if isinstance(bc, fem.DirichletBC)]
+        if self._V.mesh.comm.rank == 0 and not any(
+            random_source(bc, {self._t: 0}) is not None for bc in plain
+        ):
+            warnings.warn(
+                "Nothing reads the constant passed as t: it is not in F, bcs or initial, so no "
+                "data change in time. If some should, use this very object there, not its value "
+                "or an earlier one of that name. If not, leave t= out.",
+                stacklevel=caller_level(),
+            )
 
     def _condition(self, bc: Any) -> Any:
         if isinstance(bc, fem.DirichletBC):

@@ -15,7 +15,7 @@ import scipy.sparse
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
 from dolfinx_tdbcur.stepping.full_solves import Columns
-from dolfinx_tdbcur.stepping.norm import Basis
+from dolfinx_tdbcur.stepping.norm import Basis, Measure, field_sizes, lengths
 from dolfinx_tdbcur.stepping.setting import Setting
 from dolfinx_tdbcur.stepping.sweep import Frame, Sweep
 from dolfinx_tdbcur.stepping.timeline import Plan
@@ -35,19 +35,23 @@ class Screening:
     norms: np.ndarray
     sketch: np.ndarray
 
-    def lacking(self, known: np.ndarray, reduction: float, most: int) -> np.ndarray:
+    def lacking(
+        self, stress: np.ndarray, known: np.ndarray, reduction: float, most: int
+    ) -> np.ndarray:
         """Return the fewest samples whose residuals explain the others', up to `reduction`.
 
         Args:
+            stress: The factor on each residual.
             known: The positions of the samples that are already solved.
             reduction: The share of the residuals' norm that may be left.
             most: The most samples to return.
         """
-        span = scipy.linalg.orth(self.sketch[:, known])
-        rest = self.sketch - span @ (span.T @ self.sketch)
+        sketch = self.sketch * stress
+        span = scipy.linalg.orth(sketch[:, known])
+        rest = sketch - span @ (span.T @ sketch)
         triangle, order = scipy.linalg.qr(rest, mode="r", pivoting=True)
         left = np.sqrt(np.cumsum(np.sum(triangle**2, axis=1)[::-1]))
-        count = np.count_nonzero(left > reduction * np.linalg.norm(self.sketch))
+        count = np.count_nonzero(left > reduction * np.linalg.norm(sketch))
         return np.setdiff1d(order[: min(count, most)], known)
 
 
@@ -85,6 +89,7 @@ class Audit:
         basis: The basis of the pass.
         swept: Its outcome.
         screening: The whole residuals of its watched samples.
+        least: The size below which a field's round-off would count as error.
     """
 
     setting: Setting
@@ -92,30 +97,24 @@ class Audit:
     basis: Basis
     swept: Sweep
     screening: Screening
+    least: np.ndarray
 
     def _solve(self, positions: np.ndarray) -> np.ndarray:
         """Solve watched samples in full, and return the errors of their row solves."""
         guesses = self.swept.stages[:, :, positions].transpose(2, 0, 1) @ self.basis.vectors().T
         misses = self.columns.add(self.swept.watched[positions], guesses) - guesses
         result = self.columns.plan.method.result
-        return self.basis.norms(result.of([0 * misses[:, 0]], misses.transpose(1, 0, 2)).T)
-
-    def _least_size(self) -> float:
-        """Return the size of the smallest field over all samples, if that is below one.
-
-        The norm is set by the columns, which may be far larger than the samples as a whole.
-        """
-        space, weights = self.setting.model.space, self.basis.weights[:, None]
-        directions, lengths, _ = np.linalg.svd(self.swept.stages[-1], full_matrices=False)
-        watched, solved = (
-            space.field_sums(np.square(vectors * weights).sum(axis=1)) / count
-            for vectors, count in (
-                (self.basis.vectors(directions * lengths), len(self.swept.watched)),
-                (self.columns.values[:, -1].T, len(self.columns)),
-            )
+        return field_sizes(
+            self.basis.space, result.of([0 * misses[:, 0]], misses.transpose(1, 0, 2)).T
         )
-        share = len(self.columns) / len(self.setting.shares)
-        return float(np.sqrt((1 - share) * watched + share * solved)[solved > 1e-3].min(initial=1))
+
+    def _emphasis(self) -> np.ndarray:
+        """Return the factors, (fields, watched), that turn a norm into a relative error."""
+        watched = np.array([lengths(R @ self.swept.stages[-1]) for R in self.basis.field_maps()])
+        sizes = np.hstack([watched, field_sizes(self.basis.space, self.columns.values[:, -1].T)])
+        weights = self.setting.weights[np.concatenate([self.swept.watched, self.columns.samples])]
+        emphasis = Measure.of(sizes, weights, self.least).emphasis
+        return emphasis[:, : watched.shape[1]] * np.sqrt(len(weights))
 
     def run(self, allowed: float, setbacks: int, random: np.random.Generator) -> float:
         """Return the rows' error over `allowed`. If it exceeds one, add columns to mend it."""
@@ -125,19 +124,19 @@ class Audit:
         if len(broken := np.flatnonzero(~np.isfinite(residuals))):
             self.columns.add(self.swept.watched[broken[: max(most, 1)]])
             return np.inf
-        allowed *= self._least_size()
-        emphasis = np.sqrt(shares[self.swept.watched] * len(shares))
-        residuals *= emphasis
+        emphasis = self._emphasis()
+        stress = (emphasis * self.basis.sizes[:, None]).max(axis=0)
+        residuals *= stress
         ranked = comm.bcast(np.argsort(-residuals, kind="stable"))
         audited = np.append(ranked[0], random.permutation(np.sort(ranked[1:]))[:1])
-        errors = self._solve(audited) * emphasis[audited]
+        errors = lengths(self._solve(audited) * emphasis[:, audited])
 
         scale = np.linalg.norm(errors) / max(np.linalg.norm(residuals[audited]), 1e-300)
         typical = max(scale * np.sqrt(np.mean(residuals**2)), 0.5 * errors[1:].sum())
         worst = errors[0] / np.sqrt(len(residuals) + used)
         excess = comm.bcast(float(max(typical * np.sqrt(1 - used / len(shares)), worst) / allowed))
         if excess > 1 and most > 0:
-            lacking = comm.bcast(self.screening.lacking(audited, 0.5 / excess, most))
+            lacking = comm.bcast(self.screening.lacking(stress, audited, 0.5 / excess, most))
             if setbacks > 1:  # The residuals promised more than they kept: double up instead.
                 doubled = ranked[: min(2**setbacks, most)]
                 lacking = np.setdiff1d(np.union1d(lacking, doubled), audited)[:most]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import numerical_rank
-from dolfinx_tdbcur.stepping.norm import Spectrum
+from dolfinx_tdbcur.stepping.spectrum import Spectrum
 
 TIGHTEST, LOOSEST = 1e-13, 1e-6
 """The range of the relative tolerances that are asked of the solvers."""
@@ -79,7 +79,7 @@ class FixedRank:
         kept = min(rank, numerical_rank(spectrum.values))
         last = spectrum.values[rank - 1] / np.linalg.norm(spectrum.values) if kept == rank else 0.0
         # The solvers need only stay well below what each truncation loses.
-        solver = max(1e-3 * last, 0.1 * spectrum.errors()[:, kept].max())
+        solver = max(1e-3 * last, 0.1 * spectrum.errors[:, kept].max())
         return Decision(kept, kept, Targets(columns, float(np.clip(solver, TIGHTEST, LOOSEST))))
 
     def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
@@ -133,7 +133,7 @@ class Tolerance:
         kept = min(spectrum.rank_for(max(loss, TIGHTEST)), self.limit)
         needed = spectrum.rank_for(self.SHOWN * self.tol)
         # Guard modes that keep the variance right cost nothing to show.
-        for_spread = spectrum.rank_for(self.OF_SPREAD * spectrum.spreads / spectrum.sizes)
+        for_spread = spectrum.rank_for(self.OF_SPREAD * spectrum.spreads)
         shown = min(max(needed, for_spread), kept)
         capped = needed > self.limit
         columns = min(max(shown, demand, 1), math.ceil(1.5 * self.limit))

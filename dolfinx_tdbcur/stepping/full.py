@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import stack
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
-from dolfinx_tdbcur.stepping.norm import Basis, field_sizes
 from dolfinx_tdbcur.stepping.ranks import require_same_options
 from dolfinx_tdbcur.stepping.run import Run, check_callback, one_thread
 from dolfinx_tdbcur.stepping.start import finite_columns
@@ -48,17 +48,16 @@ class _FullRun(Run):
         if columns.shape[1] <= space.size:
             factors = Factors(np.ascontiguousarray(columns), np.eye(columns.shape[1]))
         else:
-            basis = Basis(space, self._layout, field_sizes(space, columns))
-            for start in range(0, columns.shape[1], 256):
-                basis.extend(columns[:, start : start + 256], 0.0)
-            factors = Factors(basis.vectors(), basis.coefficients(columns))
+            owned = np.arange(space.owned)
+            unit = np.zeros((space.owned, space.size))
+            unit[owned, space.labels[owned]] = 1
+            factors = Factors(unit, stack(space.comm, np.ascontiguousarray(columns)))
         origin = Origin(self._problem._inputs, self._samples.samples)
         return State(self._problem._V, self.t, factors, self._weights, origin)
 
     def _step(self, *, seen: bool) -> None:
         model, number, start = self._model, len(self._records), time.perf_counter()
         plan = self._timeline.plan(model, number)
-        model.columns.forget()
         samples = self._samples.advanced(model, plan, self._tol, len(self._timeline.scheme.methods))
         record = StepRecord(
             t=self._timeline.time(number + 1),
@@ -71,6 +70,8 @@ class _FullRun(Run):
         self._samples, self._state, self._records = samples, None, [*self._records, record]
         self._column_solves += record.columns
         self._keep_if_due()
+        for complaint in model.complaints().items():
+            self._warn(*complaint)
 
 
 def solve_full(

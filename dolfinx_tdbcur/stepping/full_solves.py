@@ -14,6 +14,7 @@ from dolfinx_tdbcur.fem.columns import StageFailure
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
+from dolfinx_tdbcur.stepping.norm import ABSENT
 from dolfinx_tdbcur.stepping.setting import Clock
 from dolfinx_tdbcur.stepping.timeline import Plan
 
@@ -26,12 +27,13 @@ def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
     What extrapolation in time misses in a column is then nearly that combination of their misses.
     """
     count, gram = len(states), total(comm, states @ states.T)
-    size = np.trace(gram)
-    if not 0 < size < np.inf:
+    if not np.isfinite(gram).all():
         return np.zeros_like(gram)
-    lower = np.linalg.cholesky(gram + 1e-13 * size * np.eye(count))
+    sizes = np.sqrt(np.diag(gram)) + ABSENT
+    gram /= np.outer(sizes, sizes)
+    lower = np.linalg.cholesky(gram + 1e-13 * count * np.eye(count))
     inverse = scipy.linalg.solve_triangular(lower, np.eye(count), lower=True, check_finite=False)
-    return inverse.T @ np.triu(inverse @ gram, 1)
+    return inverse.T @ np.triu(inverse @ gram, 1) * sizes / sizes[:, None]
 
 
 def advance_columns(
@@ -43,6 +45,7 @@ def advance_columns(
     guesses: np.ndarray | None = None,
     *,
     stages: bool = True,
+    plain: bool = False,
 ) -> np.ndarray:
     """Advance samples by one step.
 
@@ -54,6 +57,7 @@ def advance_columns(
         tol: The tolerance of Newton's method.
         guesses: Their stage values, (k, stages, owned), if they are known roughly.
         stages: Return the stage values, (k, stages, owned), not the new states, (k, owned).
+        plain: Take no shortcut: the iterates are those of Newton's method from the state before.
 
     Raises:
         SampleError: A sample could not be solved. It is raised on every rank.
@@ -67,7 +71,7 @@ def advance_columns(
             batch = slice(start, min(start + _BATCH, mine.stop))
             before = [state[batch] for state in states]
             known = None if guesses is None else guesses[batch]
-            values = _advance_batch(model, plan, samples[batch], before, tol, known)
+            values = _advance_batch(model, plan, samples[batch], before, tol, known, plain)
             new = values.transpose(1, 0, 2) if stages else method.result.of(before, values)
             result[start - mine.start : batch.stop - mine.start] = new
     return stack(layout.across, result)
@@ -80,6 +84,7 @@ def _advance_batch(
     before: list[np.ndarray],
     tol: float,
     guesses: np.ndarray | None,
+    plain: bool,
 ) -> np.ndarray:
     """Return (stages, k, owned). Samples take each stage in turn, so as to share its Jacobian."""
     values = np.empty((len(plan.data), *before[0].shape))
@@ -92,11 +97,11 @@ def _advance_batch(
             guess = line[k] + likeness[:k, k] @ misses[:k] if guesses is None else line[k]
             try:
                 values[i, k] = model.columns.solve(
-                    plan.data[i], sample, past[k], (guess, safe[k]), tol
+                    plan.data[i], sample, past[k], safe[k], tol, None if plain else guess
                 )
             except StageFailure as failure:
                 parameters = model.parameters[sample].copy()
-                raise SampleError(sample, parameters, plan.times[i], str(failure)) from None
+                raise SampleError(sample, parameters, plan.times[i], *failure.args) from None
             misses[k] = values[i, k] - line[k]
     return values
 
@@ -139,7 +144,7 @@ class Columns:
 
 
 class Trajectories:
-    """Samples that are advanced in full from the start.
+    """Samples that are advanced in full from the start, with no shortcut.
 
     Attributes:
         samples: The samples.
@@ -151,5 +156,6 @@ class Trajectories:
 
     def advanced(self, model: Model, plan: Plan, tol: float, keep: int) -> Trajectories:
         """Return the trajectories one step later, with `keep` states."""
-        new = advance_columns(model, plan, self.samples, self.states, tol, stages=False)
+        model.columns.forget()
+        new = advance_columns(model, plan, self.samples, self.states, tol, stages=False, plain=True)
         return Trajectories(self.samples, [new, *self.states][:keep])

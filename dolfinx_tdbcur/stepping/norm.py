@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_tdbcur.fem.space import Space
-from dolfinx_tdbcur.lowrank.factors import Factors, extend, orthonormalise, project, right_singular
-from dolfinx_tdbcur.lowrank.layout import Layout, portion, stack, total
+from dolfinx_tdbcur.lowrank.factors import extend, orthonormalise, project, right_singular
+from dolfinx_tdbcur.lowrank.layout import Layout, total
 
-_ABSENT = 1e-100
-"""The size given to a field that is zero, so that any value in it counts as large."""
+ABSENT = 1e-100
+"""The least size of a field. Values below count as zero, so that their squares stay in range."""
+
+_OUTLIER = 3.0  # A larger sample counts as this many times the median, or it would be all modes.
 
 
 def importance(weights: np.ndarray) -> np.ndarray:
@@ -21,39 +23,53 @@ def importance(weights: np.ndarray) -> np.ndarray:
 
 
 def field_sizes(space: Space, columns: np.ndarray) -> np.ndarray:
-    """Return the root mean square of each field's norm over columns (owned, k)."""
-    squares = np.einsum("ij,ij->i", columns, columns) / max(columns.shape[1], 1)
-    return np.sqrt(space.field_sums(space.mass * squares))
+    """Return the norm of each field in each of some columns (owned, k), as (fields, k)."""
+    return np.sqrt(space.field_sums(space.mass[:, None] * np.square(columns)))
+
+
+def typical(sizes: np.ndarray) -> np.ndarray:
+    """Return each field's median among sizes (fields, k), leaving out samples where it is zero."""
+    present = [np.sort(row[row > ABSENT]) for row in sizes]
+    return np.array([row[(len(row) - 1) // 2] if len(row) else ABSENT for row in present])
+
+
+def tamed(shares: np.ndarray, sizes: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Return the samples' factors in an SVD, given their sizes (fields, s) and the usual ones."""
+    return np.sqrt(shares) / np.maximum((sizes / usual[:, None]).max(axis=0) / _OUTLIER, 1)
+
+
+def lengths(array: np.ndarray) -> np.ndarray:
+    """Return the Euclidean norm of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", array, array))
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """A state in singular form, before truncation.
+class Measure:
+    """Turns the norms of the samples' errors into the relative error of each field.
+
+    It bounds three at once: the error over all samples relative to the norm of all, by their
+    importance and by their bare weights, and the root mean square of each sample's error relative
+    to the larger of its own size and the median.
 
     Attributes:
-        factors: All its modes.
-        values: Their singular values.
-        energies: (fields, modes), the squared norm that each mode adds to each field.
-        sizes: The norm of each field.
-        noise: The norm of the round-off in each field, which does not count as error.
-        spreads: The norm of each field's deviation from its mean.
+        emphasis: (fields, s). The error is the Euclidean norm of the errors times these.
+        sizes: The least of the norms that the errors of a field are relative to.
     """
 
-    factors: Factors
-    values: np.ndarray
-    energies: np.ndarray
+    emphasis: np.ndarray
     sizes: np.ndarray
-    noise: np.ndarray
-    spreads: np.ndarray
 
-    def errors(self) -> np.ndarray:
-        """Return (fields, modes + 1): each field's relative error if truncated to each rank."""
-        tails = np.cumsum(np.pad(self.energies, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
-        return np.maximum(np.sqrt(tails) - self.noise[:, None], 0) / self.sizes[:, None]
-
-    def rank_for(self, tol: float | np.ndarray) -> int:
-        """Return the least rank that meets a relative error, or one for each field."""
-        return int((self.errors() > np.reshape(tol, (-1, 1))).any(axis=0).sum())
+    @classmethod
+    def of(cls, sizes: np.ndarray, weights: np.ndarray, least: np.ndarray) -> Measure:
+        """Return the measure for samples of given sizes (fields, s), none counted below `least`."""
+        bare = np.abs(weights) / (np.abs(weights).sum() or 1.0)
+        medians = np.maximum(typical(sizes), least)
+        emphasis = np.sqrt(np.maximum(bare, 1 / len(bare))) / np.maximum(sizes, medians[:, None])
+        for shares in (importance(weights), bare) if bare.any() else ():
+            norms = np.maximum(np.sqrt(np.square(sizes) @ shares), least)
+            np.maximum(emphasis, np.sqrt(shares) / norms[:, None], out=emphasis)
+            medians = np.minimum(medians, norms)
+        return cls(emphasis, medians)
 
 
 class Basis:
@@ -71,8 +87,8 @@ class Basis:
     """
 
     def __init__(self, space: Space, layout: Layout, sizes: np.ndarray) -> None:
-        self._space, self._layout = space, layout
-        self.weights = np.sqrt(space.mass) / np.maximum(sizes, _ABSENT)[space.field]
+        self.space, self.layout, self.sizes = space, layout, np.maximum(sizes, ABSENT)
+        self.weights = np.sqrt(space.mass) / self.sizes[space.field]
         self.rows = layout.rows(space.owned)
         self.labels = space.labels[: space.owned][self.rows]
         self.part = np.zeros((len(self.labels), 0))
@@ -87,48 +103,36 @@ class Basis:
 
     def span(self, vectors: np.ndarray) -> None:
         """Become a basis of all the directions of vectors (owned, k)."""
-        self.part = orthonormalise(self._layout.comm, self._weighted(vectors))
+        self.part = orthonormalise(self.layout.comm, self._weighted(vectors))
 
     def extend(self, vectors: np.ndarray, threshold: float) -> None:
-        """Add the directions of vectors (owned, k) whose singular value exceeds a threshold."""
-        self.part = extend(self._layout.comm, self.part, self._weighted(vectors), threshold)
+        """Add the directions of vectors (owned, k) whose singular value exceeds a threshold.
+
+        A vector longer than one counts as of length one, so that it cannot drown the others.
+        """
+        shrunk = self._weighted(vectors) / np.maximum(self.norms(vectors), 1)
+        self.part = extend(self.layout.comm, self.part, shrunk, threshold)
 
     def vectors(self, combinations: np.ndarray | None = None) -> np.ndarray:
         """Return the basis, or combinations of it, unweighted and at all owned DOFs."""
         part = self.part if combinations is None else self.part @ combinations
-        return self._layout.join(part / self.weights[self.rows, None])
+        return self.layout.join(part / self.weights[self.rows, None])
 
     def coefficients(self, vectors: np.ndarray) -> np.ndarray:
         """Return the coefficients (m, k) of the projection of vectors (owned, k)."""
-        return project(self._layout.comm, self.part, self._weighted(vectors))
+        return project(self.layout.comm, self.part, self._weighted(vectors))
 
     def norms(self, vectors: np.ndarray) -> np.ndarray:
         """Return the norms of vectors (owned, k)."""
         weighted = self._weighted(vectors)
-        return np.sqrt(total(self._layout.comm, np.einsum("ij,ij->j", weighted, weighted)))
+        return np.sqrt(total(self.layout.comm, np.einsum("ij,ij->j", weighted, weighted)))
 
-    def spectrum(
-        self, coefficients: np.ndarray, shares: np.ndarray, noise: np.ndarray, limit: int
-    ) -> Spectrum:
-        """Return the singular form of a state.
-
-        Args:
-            coefficients: This rank's portion of the samples, (m, k).
-            shares: The importance of all the samples.
-            noise: The norm of the round-off in each field.
-            limit: The most modes that the factors need. The energies cover all.
-        """
-        comm, space = self._layout.comm, self._space
-        mine = shares[portion(comm, len(shares))]
-        values, directions = right_singular(comm, (coefficients * np.sqrt(mine)).T)
-        modes = self.vectors(directions)
-        reduced = directions[:, :limit].T @ coefficients
-        whole = reduced if comm.size == 1 else np.ascontiguousarray(stack(comm, reduced.T).T)
-        energies = space.field_sums(space.mass[:, None] * np.square(modes)) * values**2
-        mean = modes @ (directions.T @ total(comm, coefficients @ mine))
-        squares = energies.sum(axis=1)
-        spreads = np.sqrt(np.maximum(squares - space.field_norms(mean) ** 2, 0))
-        sizes = np.maximum(np.sqrt(squares), _ABSENT)
-        # Every group must take the same decisions, to the last bit.
-        energies, sizes, spreads = comm.bcast((energies, sizes, spreads))
-        return Spectrum(Factors(modes[:, :limit], whole), values, energies, sizes, noise, spreads)
+    def field_maps(self) -> list[np.ndarray]:
+        """Return for each field a matrix R, such that `R @ c` has the field's norm."""
+        if self.space.fields == 1:
+            return [self.sizes[0] * np.eye(self.size)]
+        field = self.space.field[self.rows]
+        parts = (
+            right_singular(self.layout.comm, self.part[field == f]) for f in range(len(self.sizes))
+        )
+        return [size * (v * values).T for size, (values, v) in zip(self.sizes, parts, strict=True)]

@@ -1,7 +1,7 @@
 """Gauss-Newton on the coefficients of many samples, from the equations at a few DOFs.
 
-Coefficients are in an orthonormal basis of a norm in which the state has size one, so the length
-of an update is a relative error.
+Coefficients are in an orthonormal basis of a norm in which a typical state has size one, so the
+length of an update is a relative error; that of a larger sample is taken relative to its own.
 """
 
 from __future__ import annotations
@@ -137,7 +137,7 @@ class RowSolver:
                 fresh, before = True, None
             values = residual(state)
             update = self._inverse @ values if shared else self._own(values)  # type: ignore[misc]
-            step = _lengths(update)
+            step = _lengths(update) / np.maximum(_lengths(state), 1)
             self._note(values, int(open_.sum()))
             if self.linear:
                 done = good = np.isfinite(step)
@@ -166,8 +166,9 @@ class RowSolver:
         The iteration would not show a direction in which the reference is far too stiff.
         """
         signs = np.random.default_rng(0).choice([-1.0, 1.0], state.shape)
-        response = self._inverse @ (residual(state + _NUDGE * signs) - residual(state))
-        return bool(np.abs(response / _NUDGE - signs).max(initial=0) < 0.5)
+        nudge = _NUDGE * np.maximum(_lengths(state), 1)
+        response = self._inverse @ (residual(state + nudge * signs) - residual(state))
+        return bool(np.abs(response / nudge - signs).max(initial=0) < 0.5)
 
     def _learn(self, kind: tuple[int, bool], second: np.ndarray, first: np.ndarray) -> None:
         """Note the longest first and second updates of a stage with one kind of Jacobian."""
@@ -196,7 +197,10 @@ class RowSolver:
             at = (stage, samples[pending], past[:, pending])
             values = self.rows.residual(*at)(state[:, pending])
             update = self.rows.linearise(*at, state[:, pending], self._change)(values)
-            step, left = _lengths(update), _lengths(values)
+            step, left = (
+                _lengths(update) / np.maximum(_lengths(state[:, pending]), 1),
+                _lengths(values),
+            )
             self._note(values, len(pending))
             state[:, pending] -= update
             stagnant = (step > 0.5 * before) & (step < min(self._noise, 1e-8))

@@ -15,7 +15,7 @@ import numpy as np
 import threadpoolctl
 import tqdm
 
-from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, caller_level
+from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_level
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
@@ -59,12 +59,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 
 class Run:
-    """A time loop. Subclasses take the steps.
-
-    Attributes:
-        steps: The number of steps in the span.
-        dt: The time step, shrunk to divide the span.
-    """
+    """A time loop. Subclasses take the steps."""
 
     _saved: list[State]
 
@@ -80,7 +75,6 @@ class Run:
         if not isinstance(problem, RandomProblem):
             raise TypeError(f"The problem must be a RandomProblem, not {type(problem).__name__}.")
         self._problem, self._timeline = problem, Timeline(t_span, dt, find_scheme(scheme))
-        self.steps, self.dt = self._timeline.steps, self._timeline.dt
         self._save_every = None if save_every is None else whole_number(save_every, "save_every", 1)
         self._records: list[StepRecord] = []
         self._column_solves, self._points = 0, np.zeros(0, dtype=int)
@@ -101,7 +95,7 @@ class Run:
             self._model = model = Model(
                 parts, self._layout, problem._petsc_options, problem._frozen
             )
-        data = model.data_at(start)
+        self._start_data = data = model.data_at(start)
         with together(self._layout.comm):
             matrix = problem._initial.build(parts.space, parts.inputs, data)
         require_same_data(model, data, matrix)
@@ -122,6 +116,21 @@ class Run:
                     "agree, or use a scheme such as 'dirk2'.",
                 )
         return matrix
+
+    @property
+    def steps(self) -> int:
+        """The number of steps in the span."""
+        return self._timeline.steps
+
+    @property
+    def dt(self) -> float:
+        """The time step, shrunk to divide the span."""
+        return self._timeline.dt
+
+    @dt.setter
+    def dt(self, step: float) -> None:
+        if step != self.dt:
+            raise AttributeError("A run's dt is fixed. Start a new run with initial=stepper.state.")
 
     @property
     def t(self) -> float:
@@ -176,7 +185,7 @@ class Run:
             with one_thread():
                 self._step(seen=seen or self._saves(len(self._records) + 1))
         except SampleError as error:
-            error.solution = self.solution
+            attach(error, solution=self.solution)
             raise
         if self.done:
             self._model.close()
@@ -229,5 +238,5 @@ class Run:
             # Under MPI, an interrupt may find the ranks at different points.
             in_step = self._layout.comm.size == 1 or hasattr(error, "on_all_ranks")
             known = in_step or self._state is not None
-            error.solution = self.solution if known else self._kept()  # type: ignore[union-attr]
+            attach(error, solution=self.solution if known else self._kept())
             raise

@@ -68,6 +68,11 @@ class Method:
     stages: tuple[Stage, ...]
     result: Combination
 
+    @property
+    def ends_on_stage(self) -> bool:
+        """Whether the new state is the last stage, and so meets the Dirichlet data."""
+        return self.result.stages[-1] == 1 and not any(self.result.stages[:-1])
+
 
 @dataclass(frozen=True)
 class Scheme:

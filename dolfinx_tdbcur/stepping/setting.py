@@ -45,6 +45,7 @@ class Setting:
 
     Attributes:
         model: The PDE.
+        weights: The weights of the samples.
         shares: The importance of each sample in the norm.
         standardised: The parameters (s, d), each with mean 0 and variance 1.
         watchlist: The samples to screen.
@@ -55,6 +56,7 @@ class Setting:
     """
 
     model: Model
+    weights: np.ndarray
     shares: np.ndarray
     standardised: np.ndarray
     watchlist: Watchlist

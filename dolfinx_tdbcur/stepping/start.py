@@ -5,14 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_tdbcur.errors import SampleError
+from dolfinx_tdbcur.fem.inputs import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank import selection
+from dolfinx_tdbcur.lowrank.factors import right_singular
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
 from dolfinx_tdbcur.problem.initial import InitialMatrix
-from dolfinx_tdbcur.stepping.norm import Basis, Spectrum, field_sizes
+from dolfinx_tdbcur.stepping.norm import ABSENT, Basis, Measure, field_sizes, lengths, typical
 from dolfinx_tdbcur.stepping.setting import Setting
+from dolfinx_tdbcur.stepping.spectrum import Fixed, Spectrum, spectrum_of
 
 _BLOCK = 32
+_MET = 1e-10  # Initial and Dirichlet data that differ by this share differ by round-off.
 _AUDITED = 64  # Samples checked in full in each round, where there is no tolerance to keep.
 
 
@@ -37,15 +41,19 @@ def _blocks(samples: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def initial_spectrum(
-    matrix: InitialMatrix, setting: Setting, error: float, t: float, *, thorough: bool
+    matrix: InitialMatrix, setting: Setting, error: float, t: float, data: Data, *, thorough: bool
 ) -> Spectrum:
     """Return the initial data in singular form, to a relative error or up to the rank limit."""
     space, layout, count = setting.model.space, setting.model.layout, len(setting.shares)
     mine = np.arange(count)[portion(layout.comm, count)]
     if matrix.factors is not None:
         factors = matrix.factors
+        some = factors.columns(np.flatnonzero(setting.watchlist.at(0))[:_AUDITED])
+        sizes = typical(field_sizes(space, some))
         scaled = factors.basis * np.sqrt(np.square(factors.coefficients) @ setting.shares)
-        basis = Basis(space, layout, field_sizes(space, scaled) * np.sqrt(max(factors.rank, 1)))
+        basis = Basis(
+            space, layout, np.where(sizes > ABSENT, sizes, field_sizes(space, scaled).sum(axis=1))
+        )
         basis.span(scaled)
         coefficients = basis.coefficients(factors.basis) @ factors.coefficients[:, mine]
     elif matrix.rows is None:
@@ -53,7 +61,20 @@ def initial_spectrum(
         coefficients = coefficients[:, mine]
     else:
         basis, coefficients = _by_cross(matrix, setting, error, t, thorough)
-    return basis.spectrum(coefficients, setting.shares, np.zeros(space.fields), setting.limit)
+    fixed = _already_met(basis, coefficients, Fixed(*setting.model.fixed_values(data)))
+    noise = np.zeros(space.fields)
+    return spectrum_of(basis, coefficients, setting.weights, noise, setting.limit, fixed)
+
+
+def _already_met(basis: Basis, coefficients: np.ndarray, fixed: Fixed) -> Fixed:
+    """Return the Dirichlet data that all samples of the initial data have."""
+    shrunk = np.vstack([coefficients, -np.ones(coefficients.shape[1])]) / np.maximum(
+        lengths(coefficients), 1
+    )
+    values, vectors = right_singular(basis.layout.comm, shrunk.T)
+    gaps = lengths((np.c_[basis.vectors()[fixed.dofs], fixed.values] @ (vectors * values)).T)
+    met = gaps < _MET * np.abs(fixed.values) * values.max(initial=0)
+    return Fixed(fixed.dofs[met], fixed.values[met])
 
 
 def _most(setting: Setting) -> int:
@@ -73,11 +94,10 @@ def _spanning(
     matrix: InitialMatrix, blocks: list[np.ndarray], setting: Setting, error: float, t: float
 ) -> Basis:
     space = setting.model.space
-    squares = sum(
-        field_sizes(space, finite_columns(matrix, block, setting.model, t)) ** 2 * len(block)
-        for block in blocks
-    )
-    basis = Basis(space, setting.model.layout, np.sqrt(squares / sum(map(len, blocks))))
+    sizes = [
+        field_sizes(space, finite_columns(matrix, block, setting.model, t)) for block in blocks
+    ]
+    basis = Basis(space, setting.model.layout, typical(np.hstack(sizes)))
     for block in blocks:
         if basis.size < _most(setting):
             basis.extend(matrix.columns(block), 0.3 * error)
@@ -105,12 +125,14 @@ def _by_cross(
                 values = rows(mine[block]) * weights[:, None]
                 _require_finite(values.sum(axis=0), mine[block], setting.model, t)
                 coefficients[:, block] = inverse @ values
-                leftover[block] = np.linalg.norm(values - sampled @ coefficients[:, block], axis=0)
+                leftover[block] = lengths(values - sampled @ coefficients[:, block])
+        sizes = stack(comm, lengths(coefficients))[None]
+        stress = Measure.of(sizes, setting.weights, np.array([ABSENT])).emphasis[0] * np.sqrt(count)
 
         watched = np.flatnonzero(setting.watchlist.at(turn))
         if not thorough:
             watched = np.random.default_rng(turn).permutation(watched)[:_AUDITED]
-        suspects = np.argsort(-stack(comm, leftover))[: max(8, len(known))]
+        suspects = np.argsort(-stack(comm, leftover) * stress)[: max(8, len(known))]
         audited = np.setdiff1d(np.union1d(watched, suspects), known)
         if not len(audited) or basis.size >= _most(setting) or len(known) >= 4 * _most(setting):
             break
@@ -121,7 +143,7 @@ def _by_cross(
         misses = np.empty(len(audited))
         for block in _blocks(np.arange(len(audited)), _BLOCK):
             exact = finite_columns(matrix, audited[block], setting.model, t)
-            misses[block] = basis.norms(exact - vectors @ fitted[:, block])
+            misses[block] = basis.norms(exact - vectors @ fitted[:, block]) * stress[audited[block]]
         if comm.bcast(np.sqrt(np.mean(misses**2)) <= 3 * error):
             break
         known = np.append(known, comm.bcast(audited[np.argsort(-misses)[: len(known)]]))

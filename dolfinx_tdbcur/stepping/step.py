@@ -13,9 +13,10 @@ from dolfinx_tdbcur.lowrank.layout import portion
 from dolfinx_tdbcur.stepping.audit import Audit, screen
 from dolfinx_tdbcur.stepping.control import Targets
 from dolfinx_tdbcur.stepping.full_solves import Columns
-from dolfinx_tdbcur.stepping.norm import Basis, Spectrum, field_sizes
+from dolfinx_tdbcur.stepping.norm import ABSENT, Basis, field_sizes, lengths, tamed, typical
 from dolfinx_tdbcur.stepping.row_solve import RowSolver
 from dolfinx_tdbcur.stepping.setting import Clock, Setting
+from dolfinx_tdbcur.stepping.spectrum import Fixed, Spectrum, spectrum_of
 from dolfinx_tdbcur.stepping.sweep import Frame, Predictor, Sweep, sweep
 from dolfinx_tdbcur.stepping.timeline import Plan
 
@@ -105,8 +106,11 @@ class Step:
         coefficients = self._rescue(basis, coefficients, failed)
         self.solves, self.rescued = len(columns) + len(failed), len(failed)
         with self.clock("compression"):
-            return basis.spectrum(
-                coefficients, self._setting.shares, self._noise, self._setting.limit
+            dofs, values = self._model.fixed_values(self._plan.data[-1])
+            met = slice(None if self._plan.method.ends_on_stage else 0)
+            setting, fixed = self._setting, Fixed(dofs[met], values[met])
+            return spectrum_of(
+                basis, coefficients, setting.weights, self._noise, setting.limit, fixed
             )
 
     def _choose_columns(self) -> np.ndarray:
@@ -117,6 +121,8 @@ class Step:
             self._mine,
         )
         modes = self._history[0].coefficients[:count]
+        sizes = lengths(self._history[0].coefficients)[None]
+        shares = tamed(shares, sizes, typical(sizes)) ** 2
         self._features = modes / np.sqrt(np.square(modes) @ shares + 1e-300)[:, None]
         if count + 2 * (self._targets.audit is not None) >= self._count:
             return np.arange(self._count)
@@ -136,13 +142,26 @@ class Step:
         columns = values.reshape(count * stages, owned).T
         self._noise = self._model.noise()
         # With this least size, no direction of mere round-off is large enough for the basis.
-        sizes = np.maximum(field_sizes(space, values[:, -1].T), self._noise / self._targets.solver)
+        self._least = np.maximum(self._noise / self._targets.solver, ABSENT)
+        by_stage = field_sizes(space, columns).reshape(-1, count, stages)
+        sizes = np.maximum(typical(by_stage[:, :, -1]), self._least)
         # A field that vanishes in the columns must still be held in its earlier stages and state.
-        before = latest.basis * np.sqrt(np.square(latest.coefficients) @ self._setting.shares)
-        for earlier in (columns, before):
-            sizes = np.maximum(sizes, 1e-3 * field_sizes(space, earlier))
+        for earlier in (
+            by_stage.max(axis=2),
+            field_sizes(space, latest.columns(self._columns.samples)),
+        ):
+            sizes = np.maximum(sizes, 1e-3 * typical(earlier))
+        # The columns are extremes, and may all be far larger than most samples.
+        before = lengths(latest.coefficients)[None]
+        sizes = np.maximum(
+            sizes * min(typical(before)[0] / typical(before[:, self._columns.samples])[0], 1),
+            self._least,
+        )
+        self._middle = int(
+            np.argsort((by_stage[:, :, -1] / sizes[:, None]).max(axis=0))[count // 2]
+        )
         basis = Basis(space, self._model.layout, sizes)
-        basis.span(latest.basis)
+        basis.span(self._model.centred(latest.basis))
         # A failed audit may be due to the directions left out, so each pass keeps more.
         basis.extend(columns, self._targets.solver * 0.1**self._setbacks)
         self.basis_size = basis.size
@@ -153,7 +172,7 @@ class Step:
     def _choose_rows(self, basis: Basis, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """Choose p. Return the gain of every row, and one sample's reduced Jacobian at p."""
         comm, labels = self._comm, basis.labels
-        sample, values = self._columns.samples[0], self._columns.values[0]
+        sample, values = self._columns.samples[self._middle], self._columns.values[self._middle]
         states = [state.columns(sample) for state in self._history]
         past = self._plan.method.stages[-1].past.of(states, values)
         gains, multiply = self._model.linearise(
@@ -215,7 +234,7 @@ class Step:
         used = len(self._columns)
         with self.clock("screening"):
             screening = screen(self._model, self._plan, frame, gains, swept)
-        audit = Audit(self._setting, self._columns, basis, swept, screening)
+        audit = Audit(self._setting, self._columns, basis, swept, screening, self._least)
         excess = audit.run(self._targets.audit, self._setbacks, self._random)
         # Try fewer columns next time, the more so the more easily these passed.
         self.demand = used - max(1, used // (6 if excess < 0.2 else 20)) * (not self._setbacks)

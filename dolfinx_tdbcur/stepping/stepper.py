@@ -105,12 +105,15 @@ class Stepper(Run):
         with one_thread():
             matrix = self._open()
             self._setting = setting = Setting(
-                self._model, shares, _standardised(parameters), Watchlist(parameters, screen, seed),
+                self._model, problem._weights, shares, _standardised(parameters),
+                Watchlist(parameters, screen, seed),
                 algorithm == "published", oversampling, self._control.limit,
                 strict=max_rank is None and not isinstance(rank, numbers.Integral),
             )  # fmt: skip
             error, thorough = self._control.initial_error(), self._tol is not None
-            spectrum = initial_spectrum(matrix, setting, error, self.t, thorough=thorough)
+            spectrum = initial_spectrum(
+                matrix, setting, error, self.t, self._start_data, thorough=thorough
+            )
             exact = finite_columns(matrix, chosen, self._model, self.t)
             self._witnesses = Trajectories(chosen, [np.ascontiguousarray(exact.T)])
             self._decision = self._control.decide(spectrum, None)
@@ -139,7 +142,7 @@ class Stepper(Run):
         except RankLimit:
             self._reach_limit(end)
             raise
-        iterations = model.mean_iterations()
+        iterations, complaints = model.mean_iterations(), model.complaints()
         with step.clock("compression"):
             decision = self._control.decide(spectrum, targets, step.demand)
             history = [spectrum.factors.leading(decision.kept), *self._history][:keep]
@@ -154,7 +157,9 @@ class Stepper(Run):
         with step.clock("witnesses"):
             tolerance = witness.witness_tolerance(targets.solver)
             witnesses = self._witnesses.advanced(model, plan, tolerance, keep)
-            estimate = witness.estimate(model.space, witnesses, spectrum, decision, targets.solver)
+            estimate = witness.estimate(
+                model.space, witnesses, self._setting.shares, spectrum, decision, targets.solver
+            )
         record = StepRecord(
             t=end,
             rank=decision.shown,
@@ -174,6 +179,8 @@ class Stepper(Run):
         )  # fmt: skip
         self._column_solves += step.solves + len(witnesses.samples)
         self._keep_if_due()
+        for kind, text in (complaints | model.complaints()).items():
+            self._warn(kind, text)
         if seen and (complaint := estimate.complaint(self._tol, self.t)):
             self._warn(*complaint, again=self.done)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together
-from dolfinx_tdbcur.stepping.norm import Basis
+from dolfinx_tdbcur.stepping.norm import Basis, lengths
 from dolfinx_tdbcur.stepping.row_solve import RowSolver
 from dolfinx_tdbcur.stepping.schemes import Method, Stage
 
@@ -70,12 +70,15 @@ class Predictor:
         features: np.ndarray,
     ) -> None:
         self._method, self._features = method, features
-        states, fit = frame.states(solved), np.linalg.pinv(features[:, solved], rcond=1e-3)
+        states = frame.states(solved)
+        sizes = np.maximum(lengths(stages[-1]), 1)
+        fit = np.linalg.pinv(features[:, solved] / sizes, rcond=1e-3) / sizes[:, None]
         self._corrections = [
             (value - stage.guess.of(states, stages)) @ fit
             for stage, value in zip(method.stages, stages, strict=True)
         ]
-        self._reach = 2 * np.linalg.norm(np.diff([states[0], *stages], axis=0), axis=1).max(axis=1)
+        moves = np.linalg.norm(np.diff([states[0], *stages], axis=0), axis=1)
+        self._reach = 2 * (moves / sizes).max(axis=1)
 
     def guess(
         self, samples: np.ndarray, states: list[np.ndarray], stages: list[np.ndarray]
@@ -85,7 +88,7 @@ class Predictor:
         guess += self._corrections[len(stages)] @ self._features[:, samples]
         # The columns vouch for the equation only about as far as they moved themselves.
         safe = (stages or states[:1])[-1]
-        far = np.square(guess - safe).sum(axis=0) > self._reach[len(stages)] ** 2
+        far = lengths(guess - safe) > self._reach[len(stages)] * np.maximum(lengths(safe), 1)
         guess[:, far] = safe[:, far]
         return guess
 
@@ -125,7 +128,7 @@ def _solve_block(
         if (lost := np.isnan(left)).any():
             value[:, lost] = safe[:, lost]
         stages.append(value)
-        leftover += left
+        leftover += left / np.maximum(lengths(value), 1)
     return stages, leftover
 
 

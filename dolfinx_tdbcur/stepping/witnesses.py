@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.stepping.control import Decision
 from dolfinx_tdbcur.stepping.full_solves import Trajectories
-from dolfinx_tdbcur.stepping.norm import Spectrum
+from dolfinx_tdbcur.stepping.norm import field_sizes
+from dolfinx_tdbcur.stepping.spectrum import Spectrum
 
 _DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
 _OF_SPREAD, _NOISE_MARGIN = 0.1, 100
@@ -74,7 +75,12 @@ class Estimate:
 
 
 def estimate(
-    space: Space, witnesses: Trajectories, spectrum: Spectrum, decision: Decision, solver: float
+    space: Space,
+    witnesses: Trajectories,
+    shares: np.ndarray,
+    spectrum: Spectrum,
+    decision: Decision,
+    solver: float,
 ) -> Estimate:
     """Add what the witnesses see of the carried state to the known error of the shown one."""
     count = len(witnesses.samples)
@@ -85,18 +91,21 @@ def estimate(
     kept = slice(decision.kept)
     factors = spectrum.factors
     carried = factors.basis[:, kept] @ factors.coefficients[kept, witnesses.samples]
+    stress = spectrum.measure.emphasis[:, witnesses.samples] / np.sqrt(shares[witnesses.samples])
+    units = spectrum.measure.sizes
     parts = np.hstack([exact - carried, exact - exact.mean(axis=1, keepdims=True), exact])
-    squares = space.squared_l2(parts).reshape(space.fields, 3, count).mean(axis=2)
+    squares = space.squared_l2(parts / units[space.field, None]).reshape(space.fields, 3, count)
     # The sizes hold only the diagonal of the mass matrix; the witnesses show what that omits.
-    diagonal = space.field_sums(space.mass * np.square(exact).mean(axis=1))
-    ratio = np.divide(squares[:, 2], diagonal, out=np.ones(space.fields), where=diagonal > 0)
+    diagonal = np.square(field_sizes(space, exact / units[space.field, None]))
+    ratio = np.divide(squares[:, 2], diagonal, out=np.ones_like(diagonal), where=diagonal > 0)
     # The audit leaves round-off some room, so a field of nothing else must not count as wrong.
     noise = _NOISE_MARGIN * spectrum.noise
-    seen, apart = np.maximum(np.sqrt(squares[:, :2].T / ratio) - noise, 0) / spectrum.sizes
-    errors = spectrum.errors()
-    seen = np.maximum(seen, errors[:, decision.kept])
+    seen = np.sqrt(np.mean(squares[:, 0] / ratio * np.square(stress * units[:, None]), axis=1))
+    apart = np.sqrt(squares[:, 1].sum(axis=1) / np.maximum(squares[:, 2].sum(axis=1), count))
+    errors = spectrum.errors
+    seen, apart = np.maximum(seen - noise, errors[:, decision.kept]), np.maximum(apart - noise, 0)
     dropped = np.sqrt(np.maximum(errors[:, decision.shown] ** 2 - errors[:, decision.kept] ** 2, 0))
-    spread = np.maximum(spectrum.spreads - noise, 0) / spectrum.sizes
+    spread = np.maximum(spectrum.spreads - noise, 0)
     real = (apart > 30 * witness_tolerance(solver)) | (spread > max(100 * solver, 1e-6))
     spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
     return Estimate(np.hypot(seen, dropped), np.hypot(_DOUBT * seen, dropped), real * spread)

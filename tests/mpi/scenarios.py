@@ -18,6 +18,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_zoo import ZOO
+from test_singular import cavity
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -68,6 +69,14 @@ def every_form():
     assert check(jumps(msh), steps=2).history[-1].rows > 0
     with pytest.raises(ValueError, match="COMM_SELF"):
         tdb.periodic_mesh(mesh.create_unit_square(WORLD, 4, 4), (0, 1))
+
+
+def free_pressure():
+    """A constant null space, whose pin lies on one rank."""
+    for comm in (WORLD, SELF):
+        case, exact = cavity(comm)
+        state = tdb.solve(case.problem(), case.t_span, case.dt, scheme="be", comm=WORLD).final
+        assert relative_errors(case.V, state.to_dense(), exact).max() < 1e-4
 
 
 def groups():

@@ -1,0 +1,67 @@
+"""Fields that the equations fix only up to a constant, such as an enclosed flow's pressure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.space import Space, cell_dofs
+from dolfinx_tdbcur.lowrank.layout import total
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The constant in one scalar component.
+
+    Attributes:
+        field: The field that it belongs to.
+        one: The function 1 in that component, at the owned DOFs.
+        weights: Those that give the component's mean.
+        pin: The global DOF that is held in the linear solves, if the constant is free.
+    """
+
+    field: int
+    one: np.ndarray
+    weights: np.ndarray
+    pin: int
+
+    def centred(self, comm: MPI.Comm, vectors: np.ndarray) -> np.ndarray:
+        """Return vectors (owned, k) with the component's mean at zero."""
+        return vectors - np.outer(self.one, total(comm, self.weights @ vectors))
+
+
+def _scalars(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    element = V.ufl_element()
+    if not (V.num_sub_spaces or V.value_shape or element.is_quadrature):
+        yield V
+    for i in range(V.num_sub_spaces):
+        yield from _scalars(V.sub(i))
+
+
+def levels(space: Space, free: np.ndarray) -> list[Level]:
+    """Return the constants that a space holds, and that no Dirichlet condition fixes."""
+    found, comm = [], space.comm
+    for part in _scalars(space.V):
+        element = part.ufl_element()
+        degree = 2 * element.embedded_superdegree + 1
+        table = element.tabulate(0, basix.make_quadrature(part.mesh.basix_cell(), degree)[0])[0]
+        local = np.linalg.lstsq(table, np.ones(len(table)), rcond=None)[0]
+        one = np.zeros(len(space.labels))
+        one[cell_dofs(part)] = local.round(14)
+        one = one[: space.owned]
+        if not np.allclose(table @ local, 1) or comm.allreduce(one[~free].any(), MPI.LOR):
+            continue
+        mass = space.times_mass(one[:, None])[:, 0]
+        # The DOF with the most mass is the one that disturbs least.
+        shares = one * mass
+        best = (shares.max(), space.labels[shares.argmax()]) if len(one) else (0.0, 0)
+        field = int(space.field_sums(shares).argmax())
+        volume = comm.allreduce(shares.sum())
+        found.append(Level(field, one, mass / volume, int(max(comm.allgather(best))[1])))
+    return found
