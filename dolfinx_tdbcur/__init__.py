@@ -7,19 +7,18 @@ are the whole public interface; every submodule is private.
 from dolfinx_tdbcur import _environment, plot  # noqa: F401
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
 from dolfinx_tdbcur.fem.periodic import periodic_mesh
+from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import karhunen_loeve
+from dolfinx_tdbcur.inputs.expansion.kernels import Covariance
+from dolfinx_tdbcur.inputs.random_field import RandomField
+from dolfinx_tdbcur.inputs.tables.read import read_samples
 from dolfinx_tdbcur.lowrank.layout import group_comm
+from dolfinx_tdbcur.method.control import RankBand
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
-from dolfinx_tdbcur.problem.expansion.karhunen_loeve import karhunen_loeve
-from dolfinx_tdbcur.problem.expansion.kernels import Covariance
-from dolfinx_tdbcur.problem.random_field import RandomField
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
-from dolfinx_tdbcur.problem.tables.read import read_samples
 from dolfinx_tdbcur.results.solution import Solution, load
-from dolfinx_tdbcur.stepping.control import RankBand
-from dolfinx_tdbcur.stepping.full import solve_full
-from dolfinx_tdbcur.stepping.solve import solve
-from dolfinx_tdbcur.stepping.stepper import Stepper
+from dolfinx_tdbcur.run.solve import solve, solve_full
+from dolfinx_tdbcur.run.stepper import Stepper
 
 __all__ = [
     "AccuracyWarning",

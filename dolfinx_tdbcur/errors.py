@@ -58,7 +58,7 @@ def attach(error: BaseException, *, solution: object) -> None:
 
 def caller_level() -> int:
     """Return the `stacklevel` that lays a warning at the user's line, outside the package."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(__package__):
+    frame, level, inside = inspect.currentframe(), 0, (__package__, "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     return level

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding, values_of
+from dolfinx_tdbcur.fem.data import Data, Inputs, holding, values_of
 from dolfinx_tdbcur.fem.interpolation import Interpolant
-from dolfinx_tdbcur.fem.patch import PatchInputs
+from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 from dolfinx_tdbcur.fem.space import Space, cell_dofs
 from dolfinx_tdbcur.lowrank.layout import total
 from dolfinx_tdbcur.lowrank.selection import locate
@@ -97,6 +97,11 @@ class Boundary:
         condition.set(scratch)
         return scratch[self.dofs[held]]
 
+    def arrays(self) -> list[np.ndarray]:
+        """Return the user's arrays that the ordinary conditions read."""
+        values = (condition._cpp_object.value for condition, _ in self._plain)
+        return [value.x.array if hasattr(value, "x") else value.value for value in values]
+
     def mesh_moved(self) -> bool:
         """Tell whether this rank's nodes have moved since the conditions were placed."""
         return not np.array_equal(self._nodes, self._space.V.mesh.geometry.x)
@@ -127,7 +132,7 @@ def _is_fixed(value: Any, V: fem.FunctionSpace, inputs: Inputs) -> np.ndarray:
     return fixed
 
 
-def random_source(condition: fem.DirichletBC, random: dict[Any, Any]) -> Any:
+def random_source(condition: fem.DirichletBC, random: Iterable[Any]) -> Any:
     """Return the random constant or function that is a condition's value, or None."""
     return next((item for item in random if same_values(condition._cpp_object.value, item)), None)
 

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from dolfinx_tdbcur.fem.inputs import Inputs
-from dolfinx_tdbcur.fem.integrands import quadrature_rules, rules_interfere, with_rules
-from dolfinx_tdbcur.fem.jit import compile_form
-from dolfinx_tdbcur.fem.kernels import form_program
-from dolfinx_tdbcur.fem.patch import Outputs, Patch, Slots
+from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.kernels.integrands import quadrature_rules, rules_interfere, with_rules
+from dolfinx_tdbcur.fem.kernels.jit import compile_form
+from dolfinx_tdbcur.fem.kernels.programs import form_program
+from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, Slots
 from dolfinx_tdbcur.fem.space import Space, cell_dofs
 from dolfinx_tdbcur.lowrank.selection import locate
 

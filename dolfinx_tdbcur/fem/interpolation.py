@@ -13,8 +13,8 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.kernels import Entities, expression_program
-from dolfinx_tdbcur.fem.patch import Outputs, Patch
+from dolfinx_tdbcur.fem.kernels.programs import Entities, expression_program
+from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch
 from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
 
 

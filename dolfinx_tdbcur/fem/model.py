@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_tdbcur.fem import scaling
-from dolfinx_tdbcur.fem.columns import ColumnSolver
-from dolfinx_tdbcur.fem.inputs import Data
+from dolfinx_tdbcur.fem.columns import scaling
+from dolfinx_tdbcur.fem.columns.solver import ColumnSolver
+from dolfinx_tdbcur.fem.columns.system import System
+from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.lifetime import destroy_with
-from dolfinx_tdbcur.fem.rows import AllRows, ChosenRows, Discretisation
-from dolfinx_tdbcur.fem.system import System
+from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation
 from dolfinx_tdbcur.lowrank.layout import Layout, stack, together, total
 
 
@@ -35,6 +35,9 @@ class Model:
         self.space, self.parameters = parts.space, parts.inputs.parameters
         self.linear = parts.equation.linear and parts.equation.exact
         self._frozen = [parts.inputs.copies[item] for item in frozen]
+        self.has_update = parts.inputs.update is not None
+        self._arrays = [*map(values_of, parts.inputs.deterministic), *parts.boundary.arrays()]
+        self._copies = [array.copy() for array in self._arrays]
         self._first: Data | None = None
         self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
         self.columns = ColumnSolver(self._system, options)
@@ -44,6 +47,16 @@ class Model:
         """Return the means and the modes of the random fields."""
         entries = self._parts.inputs.random.values()
         return [part for entry in entries for part in (entry.mean, entry.modes) if part is not None]
+
+    def users_values(self) -> list[np.ndarray]:
+        """Return a copy of the user's deterministic data as they stand."""
+        self._copies = [copied(*pair) for pair in zip(self._arrays, self._copies, strict=True)]
+        return self._copies
+
+    def restore(self, values: list[np.ndarray]) -> None:
+        """Put back what `users_values` gave, if `update` may have changed the user's data."""
+        for array, value in zip(self._arrays, values, strict=True) if self.has_update else ():
+            array[...] = value
 
     def data_at(self, t: float) -> Data:
         """Return the deterministic data at a time."""

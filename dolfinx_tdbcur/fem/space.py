@@ -12,7 +12,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_tdbcur.fem.jit import compile_form
+from dolfinx_tdbcur.fem.kernels.jit import compile_form
 from dolfinx_tdbcur.lowrank.layout import total
 
 _WIDTH = 16  # Vectors in one ghost exchange.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import extract_type
 
+from dolfinx_tdbcur.errors import caller_level
 from dolfinx_tdbcur.fem.boundary import same_values
-from dolfinx_tdbcur.fem.kernels import INTEGRAL_KINDS
+from dolfinx_tdbcur.fem.kernels.programs import INTEGRAL_KINDS
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
 
@@ -84,6 +87,32 @@ def check_pointwise(expression: Any, msh: mesh.Mesh, name: str) -> None:
         raise ValueError(
             f"{name} holds a quantity of facets, such as FacetNormal, which has no value at a "
             "DOF. Write it in terms of x, or put it into a fem.Function."
+        )
+
+
+def check_time(t: object, update: object) -> None:
+    """Check the time constant, and the function that sets data for a time."""
+    if t is not None and not (isinstance(t, fem.Constant) and not t.ufl_shape):
+        raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
+    if update is not None and not callable(update):
+        raise TypeError("update must be a function of the time, update(t).")
+
+
+def check_all_used(read: list[Any], random: Iterable[Any], t: fem.Constant | None) -> None:
+    """Refuse a random input that nothing reads, and warn of such a time."""
+    for position, item in enumerate(random):
+        if item not in set(read):
+            raise ValueError(
+                f"Nothing uses the random input number {position} of samples ({item}): it is not "
+                "in F, bcs or initial. Use the very same object there, not its value, or remove "
+                "it from samples."
+            )
+    if t is not None and t not in set(read):
+        warnings.warn(
+            "Nothing reads the constant passed as t: it is not in F, bcs or initial, so no data "
+            "change in time. If some should, use this very object there, not its value or an "
+            "earlier one of that name. If not, leave t= out.",
+            stacklevel=caller_level(),
         )
 
 

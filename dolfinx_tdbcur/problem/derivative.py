@@ -10,6 +10,9 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
+from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.equation import SemiDiscrete
+
 
 class TimeDerivative(ufl.Coefficient):
     """A placeholder for the rate of `operand`.
@@ -63,6 +66,25 @@ def terminals_in(item: Any) -> list[Any]:
             terminals_in(terminal.operand) if isinstance(terminal, TimeDerivative) else [terminal]
         )
     return found
+
+
+def semi_discrete(F: ufl.Form, J: ufl.Form | None, inputs: Inputs) -> SemiDiscrete:
+    """Expand `Dt` in the user's forms, and put them in the private copies of their inputs."""
+    u, rate = inputs.unknown, ufl.Coefficient(inputs.unknown.function_space)
+    symbols = (u, inputs.time, rate, inputs.sigma)
+    residual = expand(F, *symbols)
+    if rate not in set(residual.coefficients()):
+        raise ValueError(
+            "F has no time derivative of the unknown. Write it as Dt(u) * v * dx, in place of a "
+            "difference such as (u - u_old) / dt: the scheme is chosen in solve."
+        )
+    if J is not None and is_derivative(J, F, u):
+        J = None  # Known to be exact, it needs no iteration to confirm a solution.
+    if J is not None:
+        has_mass = any(extract_arguments(marker.operand) for marker in markers_in(J))
+        J = expand(J, *symbols) if has_mass else expand(J, *symbols) + mass_jacobian(F, *symbols)
+        J = ufl.replace(J, inputs.copies)
+    return SemiDiscrete(ufl.replace(residual, inputs.copies), rate, J)
 
 
 def expand(

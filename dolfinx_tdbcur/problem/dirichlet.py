@@ -8,8 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.boundary import ExpressionCondition
+from dolfinx_tdbcur.fem.boundary import ExpressionCondition, same_values
 from dolfinx_tdbcur.fem.space import cell_dofs, unroll
+from dolfinx_tdbcur.problem import checks
+from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
 
 
 def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Any:
@@ -47,10 +49,34 @@ class DirichletBC:
         self.value, self.dofs, self.V = value, dofs, V
 
 
-def resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondition:
+def conditions(bcs: Any, u: fem.Function) -> list[fem.DirichletBC | ExpressionCondition]:
+    """Check the user's `bcs`: one condition, or a list."""
+    single = isinstance(bcs, (fem.DirichletBC, DirichletBC))
+    return [_checked(bc, u) for bc in ([bcs] if single else bcs or ())]
+
+
+def _checked(bc: object, u: fem.Function) -> fem.DirichletBC | ExpressionCondition:
+    if isinstance(bc, fem.DirichletBC):
+        _require_subspace(bc._cpp_object.function_space, u.function_space)
+        if same_values(bc._cpp_object.value, u):
+            raise ValueError(
+                "The value of a Dirichlet condition is the unknown itself. Give it a function of "
+                "its own, such as u.copy()."
+            )
+        return bc
+    if not isinstance(bc, DirichletBC):
+        raise TypeError(f"bcs holds a {type(bc).__name__}; use fem.dirichletbc or DirichletBC.")
+    condition = _resolve(bc, u.function_space)
+    checks.check_pointwise(condition.value, u.function_space.mesh, "A DirichletBC")
+    if u in set(terminals_in(condition.value)) or markers_in(condition.value):
+        raise ValueError("A DirichletBC cannot hold the unknown or Dt. Impose it weakly, by ds.")
+    return condition
+
+
+def _resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondition:
     """Check a condition against the unknown's space, and number its DOFs as that space does."""
     V = whole if condition.V is None else condition.V
-    require_subspace(V._cpp_object, whole)
+    _require_subspace(V._cpp_object, whole)
     value = as_expression(condition.value, V.value_shape, "The value of a DirichletBC")
     dofs = np.atleast_1d(condition.dofs)
     if (dofs.size and dofs.dtype.kind not in "iu") or dofs.shape[:-1] not in ((), (2,)):
@@ -68,7 +94,7 @@ def resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondi
     return ExpressionCondition(value, dofs, V)
 
 
-def require_subspace(space: Any, whole: fem.FunctionSpace) -> None:
+def _require_subspace(space: Any, whole: fem.FunctionSpace) -> None:
     """Refuse a condition on a C++ space that is not part of the unknown's."""
     if not whole._cpp_object.contains(space):
         raise ValueError(

@@ -13,15 +13,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.inputs import Data, Inputs, holding
+from dolfinx_tdbcur.fem.data import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
-from dolfinx_tdbcur.fem.patch import PatchInputs
+from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 from dolfinx_tdbcur.fem.space import Space, cell_dofs, owned_size, same_space
+from dolfinx_tdbcur.inputs.random_field import RandomField, require_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.problem import checks, derivative
 from dolfinx_tdbcur.problem.dirichlet import as_expression
-from dolfinx_tdbcur.problem.random_field import RandomField, require_space
 from dolfinx_tdbcur.results.state import State
 
 Entries = Callable[[np.ndarray], np.ndarray]

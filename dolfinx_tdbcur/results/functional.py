@@ -17,8 +17,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_tdbcur.fem import measures
-from dolfinx_tdbcur.fem.inputs import Inputs, holding, values_of
-from dolfinx_tdbcur.fem.jit import compile_form
+from dolfinx_tdbcur.fem.data import Inputs, holding, values_of
+from dolfinx_tdbcur.fem.kernels.jit import compile_form
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total

@@ -14,7 +14,7 @@ from dolfinx import fem, geometry, mesh
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces
-from dolfinx_tdbcur.results.dof_order import cell_keys
+from dolfinx_tdbcur.results.files.dof_order import cell_keys
 
 _REACH = 1e-8  # How far outside a cell, relative to its size, a point still belongs to it.
 # How far off a cell, relative to its diameter, a point is still moved onto it. A circle strays

@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_tdbcur.results import storage
-from dolfinx_tdbcur.results.archive import as_path
-from dolfinx_tdbcur.results.dof_order import DofOrder
-from dolfinx_tdbcur.results.paraview import write_series
+from dolfinx_tdbcur.results.files import storage
+from dolfinx_tdbcur.results.files.archive import as_path
+from dolfinx_tdbcur.results.files.dof_order import DofOrder
+from dolfinx_tdbcur.results.files.paraview import write_series
 from dolfinx_tdbcur.results.state import State
 
 

@@ -6,6 +6,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur._facade import Facade, record_of
 from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
@@ -22,7 +24,18 @@ from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.points import as_points, evaluate
 
 
-class State:
+@dataclass(frozen=True)
+class Snapshot:
+    """What a `State` holds."""
+
+    V: fem.FunctionSpace
+    t: float
+    factors: Factors
+    weights: np.ndarray
+    origin: Origin | None
+
+
+class State(Facade[Snapshot]):
     """All samples at one time. Solvers make states; users read them.
 
     All methods but `to_dense` are collective over the mesh. One that returns a function makes a
@@ -45,6 +58,7 @@ class State:
     ) -> None:
         self._V, self._factors, self._weights, self._origin = V, factors, weights, origin
         self.t = float(t)
+        self._record = Snapshot(V, self.t, factors, weights, origin)
         if V.mesh.comm.size > 1:  # Now, since one rank alone may ask for the singular values.
             _ = self._svd
 
@@ -201,12 +215,13 @@ class State:
         """
         origin = self._origin
         if problem is not None:
-            if not hasattr(problem, "_inputs"):
+            if not isinstance(problem, Facade) or not hasattr(record_of(problem), "inputs"):
                 raise TypeError(f"problem must be a RandomProblem, not {type(problem).__name__}.")
-            if origin is None or origin.inputs is not problem._inputs:
-                origin = Origin(problem._inputs)
-                if len(problem._weights) != self.num_samples or not np.allclose(
-                    problem._weights, self._weights, rtol=1e-12, atol=0
+            stated = record_of(problem)
+            if origin is None or origin.inputs is not stated.inputs:
+                origin = Origin(stated.inputs)
+                if len(stated.weights) != self.num_samples or not np.allclose(
+                    stated.weights, self._weights, rtol=1e-12, atol=0
                 ):
                     raise ValueError(
                         "The problem's samples or weights are not this state's. State it with "

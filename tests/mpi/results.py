@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from result_oracle import exact, polynomials, random_state, read_series, state_of
 
 from dolfinx_tdbcur import plot
-from dolfinx_tdbcur.results.paraview import write_series
+from dolfinx_tdbcur.results.files.paraview import write_series
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 fields = polynomials(3, 2), polynomials(1, 2), polynomials(1)

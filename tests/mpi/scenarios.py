@@ -23,7 +23,9 @@ from test_singular import cavity
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import plain_loop, relative_errors
-from dolfinx_tdbcur.fem import jit, kernels, whole_mesh
+from dolfinx_tdbcur.fem.columns import assembly as whole_mesh
+from dolfinx_tdbcur.fem.kernels import jit
+from dolfinx_tdbcur.fem.kernels import programs as kernels
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 warnings.simplefilter("error", tdb.AccuracyWarning)

@@ -1,0 +1,1 @@
+"""Full solves of one sample's stage: the system, Newton's method, the choice of solver."""

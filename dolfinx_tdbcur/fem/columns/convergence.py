@@ -1,0 +1,80 @@
+"""Judges from Newton's updates how much error is left in each field."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.columns.system import System
+
+_PROGRESS = 0.5  # Only an iteration that halves the residual has an update that tells the error.
+_STAGNANT = 1e-8  # Updates this small that stop shrinking are round-off.
+_FIRST_RATE = 0.3  # One ratio of residuals says little of the smooth part of the error.
+_TINY = 1e-290
+
+
+class Convergence:
+    """The course of one solve.
+
+    Args:
+        system: The equation.
+        tol: The error to reach, relative to each field.
+        inexactness: The relative tolerance of the linear solver.
+        state: The first iterate.
+        residual: Its residual, with every equation at size one.
+
+    Attributes:
+        update: The last update, relative to the field in which it is largest.
+        rate: The factor by which the last iteration shrank the error, at the worst.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        tol: float,
+        inexactness: float,
+        state: np.ndarray,
+        residual: np.ndarray,
+    ) -> None:
+        self._system, self._tol, self._inexactness = system, tol, inexactness
+        self._state, self._iteration = state / system.scales.by_dof, 0
+        self._first = self._last = system.space.field_sums(residual * residual)
+        self.update, self.rate = np.inf, 1.0
+
+    def reached(self, state: np.ndarray, residual: np.ndarray, *, fresh: bool, sure: bool) -> bool:
+        """Take in an iterate, and tell whether its error is small enough.
+
+        Args:
+            state: The iterate.
+            residual: As for the first.
+            fresh: The Jacobian was assembled at the iterate before.
+            sure: The linear solver can be relied on to have served every field.
+        """
+        space, scales, equation = self._system.space, self._system.scales, self._system.equation
+        state, squares = state / scales.by_dof, space.field_sums(residual * residual)
+        sizes = np.maximum(
+            space.field_norms(state), scales.noise / scales.units / self._tol + _TINY
+        )
+        update = float((space.field_norms(state - self._state) / sizes).max())
+        rate = max(np.sqrt(squares.sum() / self._last.sum()), update / (self.update + _TINY))
+        self._iteration += 1
+        if not (fresh and sure):
+            # The scales may be another sample's, and hide a field that is far less stiff in this.
+            judged = (self._first > 0) & ~scales.constraints
+            ratio = np.max(squares / (self._first + _TINY), where=judged, initial=0)
+            rate = max(rate, ratio ** (0.5 / self._iteration))
+        self._state, self._last, self.update, self.rate = state, squares, update, rate
+
+        newton = fresh and sure and equation.exact
+        if update <= self._tol * (1 if newton else 0.01) and ((fresh and sure) or rate < _PROGRESS):
+            return True
+        if fresh and sure and self._iteration > 2 and rate > (_PROGRESS if newton else 0.99):
+            return update < _STAGNANT
+        if self._iteration == 1 and not (equation.linear and (newton or rate < 1e-9)):
+            rate = max(rate, update if newton else _FIRST_RATE)
+        rate = max(rate, self._inexactness)
+        return rate < 1 and update * rate / (1 - rate) <= self._tol
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last iteration made no progress to speak of."""
+        return self.rate > _PROGRESS

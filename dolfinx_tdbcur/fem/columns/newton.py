@@ -1,0 +1,194 @@
+"""One SNES, with the callbacks that decide when to assemble and when to stop."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_tdbcur.fem.columns.convergence import Convergence
+from dolfinx_tdbcur.fem.columns.strategies import Prefix, Strategy
+from dolfinx_tdbcur.fem.columns.system import System
+from dolfinx_tdbcur.lowrank.layout import total
+
+Matrix = Literal["current", "old", "none"]
+"""What the system's matrix is when a solve starts: the Jacobian at the first iterate, a Jacobian
+of the same stage or sample, or of no use."""
+
+_REASON = PETSc.SNES.ConvergedReason
+_SLOW = 0.03  # An old Jacobian that shrinks the error less than this in an iteration is renewed.
+_STALE = 10  # GMRES iterations after which a new LU factorisation is cheaper than going on.
+# GMRES does not see the error where its preconditioner is far too stiff. So that is renewed if its
+# diagonal is anywhere this many times the Jacobian's: when lagging, and to follow plain Newton.
+_UNLIKE = {True: 30.0, False: 3.0}
+_FORCING = {True: 1e-3, False: 1e-6}  # The linear tolerance, likewise.
+_ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
+_NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # PETSc's codes for zero pivots, NaNs and the like.
+
+
+class Newton:
+    """A SNES on a system, set up by a strategy.
+
+    Attributes:
+        stale: The factorisation that preconditions GMRES must be renewed.
+        accurate: The last solve met the package's tolerance, not only the user's.
+        misled: The Jacobian that the last solve was given slowed it.
+        broken: An error unwound through the SNES, which cannot be used again.
+    """
+
+    def __init__(self, system: System, strategy: Strategy) -> None:
+        self._system, self.strategy = system, strategy
+        self.stale, self.accurate, self.misled, self.broken = True, False, False, False
+        self._diagonal = np.zeros(system.space.owned)  # Of the factorised matrix.
+        self._before = self._diagonal  # The last iterate.
+        self._x, self._f = system.matrix.createVecs()
+        self._factored = system.matrix.duplicate(copy=True) if strategy.lag_factors else None
+        self._prefix = Prefix(strategy.options)
+        self.snes = PETSc.SNES().create(system.matrix.getComm())
+        self._ksp = self.snes.getKSP()
+        self.snes.setOptionsPrefix(self._prefix.name)
+        self.snes.setFunction(self._residual, self._f)
+        self.snes.setJacobian(self._jacobian, system.matrix, self._factored or system.matrix)
+        try:
+            self.snes.setFromOptions()
+        except PETSc.Error as error:
+            self.destroy()
+            raise ValueError(f"PETSc refuses the petsc_options. Correct them:\n{error}") from None
+        self.snes.setConvergenceTest(self._test)
+        self.factorises = self._ksp.getPC().getType() in ("lu", "cholesky")
+        self._direct = self.factorises and self._ksp.getType() == "preonly"
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self._prefix.clear()
+        for item in (self._ksp, self.snes, self._x, self._f, self._factored):
+            if item is not None:
+                item.destroy()
+
+    def solve(
+        self, start: np.ndarray, tol: float, matrix: Matrix, *, lag: bool
+    ) -> np.ndarray | None:
+        """Return the solution to a relative error `tol` in each field, or None.
+
+        With `lag`, a Jacobian serves until the iteration slows. Without, the iterates are those of
+        plain Newton.
+        """
+        system, linear = self._system, self._system.equation.linear
+        self._tol, self._lag, self._given = tol, lag, matrix == "current"
+        self._borrowed = lag and matrix == "old"
+        self._renew = not (self._given or self._borrowed)
+        self.accurate = self.misled = self._fresh = self._stated = False
+        if self.strategy.tune_ksp:
+            self._ksp.setTolerances(rtol=max(0.1 * tol, 1e-13) if linear else _FORCING[lag])
+        self._x.array_w[:] = system.start_from(start) / system.unit
+        try:
+            self.broken = True
+            with np.errstate(all="ignore"):
+                self.snes.solve(None, self._x)
+            self.broken = False
+        except PETSc.Error as error:
+            if error.__cause__ is not None:  # Such as Ctrl-C, within a callback.
+                raise error.__cause__ from None
+            if error.ierr not in _NUMERICAL_ERRORS:
+                raise ValueError(f"PETSc cannot use the petsc_options:\n{error}") from None
+            self.snes.setConvergedReason(_REASON.DIVERGED_LINEAR_SOLVE)
+        if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
+            return None
+        self.accurate |= linear and system.equation.exact and self._direct and self._fresh
+        return self._x.array_r * system.unit
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array_w[:] = self._system.residual(x.array_r * self._system.unit)
+
+    def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        """Assemble if that is due. PETSc factorises only a matrix that has changed."""
+        system = self._system
+        if self._renew:
+            system.jacobian(x.array_r * system.unit)
+            self._borrowed = False
+        self._fresh = self._renew or self._given
+        self._given, self._renew = False, not self._lag
+        if self._factored is not None and (self._fresh or self.stale):
+            diagonal = np.abs(system.diagonal())
+            unlike = (self._diagonal > _UNLIKE[self._lag] * diagonal).any()
+            if system.space.comm.allreduce(bool(self.stale or unlike), MPI.LOR):
+                system.matrix.copy(self._factored, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                self.stale, self._diagonal = False, diagonal
+
+    def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Stop when every field is accurate, and the user's tolerances are met too."""
+        system, strategy, norm = self._system, self.strategy, norms[2]
+        if not np.isfinite(norm):
+            return _REASON.DIVERGED_FUNCTION_DOMAIN
+        if norm == 0:
+            self.accurate = True
+            return _REASON.CONVERGED_FNORM_ABS
+        u = self._x.array_r * system.unit
+        residual = self._f.array_r if strategy.scaled else system.balanced(self._f.array_r)
+        if strategy.stated:
+            self._stated |= self._meets_options(iteration, u)
+        if iteration == 0:
+            inexactness = 0.0 if self._direct else self._ksp.rtol
+            self._course = Convergence(system, self._tol, inexactness, u, residual)
+            return _REASON.ITERATING
+        course, sure = self._course, strategy.scaled or self._direct
+        self.accurate |= course.reached(u, residual, fresh=self._fresh, sure=sure)
+        self._fresh = False
+        self.stale |= self._ksp.getIterationNumber() > _STALE
+        if self.accurate and (self._stated or not strategy.binding):
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        if course.rate > _SLOW:
+            self._renew = True
+            self.misled |= self._borrowed and course.update > 100 * self._tol
+        last = iteration >= self.snes.max_it
+        if self._stated and (last or (course.stalled and not sure)):
+            return _REASON.CONVERGED_ITS
+        return _REASON.DIVERGED_MAX_IT if last else _REASON.ITERATING
+
+    def _meets_options(self, iteration: int, u: np.ndarray) -> bool:
+        """Apply PETSc's stopping test to the norms that it would see in `NonlinearProblem`."""
+        rtol, atol, stol, most = self.snes.getTolerances()
+        if self.strategy.options.get("snes_convergence_test") == "skip":
+            return bool(iteration >= most)
+        parts = (self._f.array_r / self._system.gain, u, u - self._before if iteration else u)
+        squares = np.array([part @ part for part in parts])
+        norm, size, step = np.sqrt(total(self._system.space.comm, squares))
+        self._before = u
+        if iteration == 0:
+            self._goal = rtol * norm
+            return bool(norm < atol)
+        return bool(norm < atol or norm <= self._goal or step < stol * size)
+
+    def factorise(self) -> bool:
+        """Set the linear solver up for the system's matrix, and tell whether that worked."""
+        self._ksp.setOperators(self._system.matrix)
+        try:
+            self._ksp.setUp()
+        except PETSc.Error:
+            return False
+        return not self._ksp.getPC().getFailedReason()
+
+    def inverse(self, vector: np.ndarray) -> np.ndarray:
+        """Solve roughly with the last Jacobian, from scaled equations to the fields' own units."""
+        self._f.array_w[:] = vector
+        if self.factorises:
+            self._ksp.getPC().apply(self._f, self._x)
+        else:
+            rtol, atol, *_ = self._ksp.getTolerances()
+            self._ksp.setTolerances(_ROUGHLY, 0.0)
+            self._ksp.solve(self._f, self._x)
+            self._ksp.setTolerances(rtol, atol)
+        return self._x.array_r * self._system.unit
+
+    def cause(self) -> str:
+        """Say why the last solve failed."""
+        reason = self.snes.getConvergedReason()
+        name = next((k for k, value in vars(_REASON).items() if value == reason), str(reason))
+        if "NAN" in name or "DOMAIN" in name or reason > 0:
+            return "its residual is not finite"
+        if "LINEAR_SOLVE" in name:
+            return f"the linear solver failed ({name})"
+        return f"Newton's method did not converge ({name})"

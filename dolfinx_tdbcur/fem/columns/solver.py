@@ -1,0 +1,220 @@
+"""Full solves of one sample's stage, and what they share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.columns import diagnosis
+from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
+from dolfinx_tdbcur.fem.columns.strategies import Options, strategies
+from dolfinx_tdbcur.fem.columns.system import System
+from dolfinx_tdbcur.fem.data import Data
+
+_SOUND_DATA = 0.01  # Quadrature and interpolation of data that balance move a solution by less.
+_BALANCINGS = 3  # Each gains the digits of a finite difference.
+_SINGULAR = (
+    "its Jacobian is singular",
+    "Look for a field, or a part of the mesh, that no condition or term holds in place, such as a "
+    "body that is free to turn; for an equation that repeats another; and for a pair of elements "
+    "that is not stable",
+)
+_SHORT = (
+    "The petsc_options stopped Newton's method before it was as accurate as this run needs, and it "
+    "did not converge further. Tighten or remove their tolerances, or try a smaller dt."
+)
+_UNBALANCED = (
+    "The Jacobian is singular, since a field is fixed only up to a constant, and the data do not "
+    "balance, so the equations have no solution. The net source or inflow was taken out. Make it "
+    "zero, or give that field a Dirichlet condition or an open boundary."
+)
+
+
+class StageFailure(Exception):
+    """No strategy solved the stage. The arguments are the cause and, if it is special, a remedy."""
+
+
+@dataclass
+class Findings:
+    """What some solves have shown.
+
+    Attributes:
+        iterations: Newton iterations.
+        stages: Stages solved.
+        bent: The stages that are too far from linear for any shortcut.
+        noise: For each calibration, the norm below which each field is round-off.
+        complaints: The text of each kind of warning that is due.
+    """
+
+    iterations: int = 0
+    stages: int = 0
+    bent: list[Data] = field(default_factory=list)
+    noise: list[np.ndarray] = field(default_factory=list)
+    complaints: dict[str, str] = field(default_factory=dict)
+
+    def is_bent(self, data: Data) -> bool:
+        """Tell whether a stage is among `bent`."""
+        return any(data is other for other in self.bent)
+
+
+class ColumnSolver:
+    """Solves stages in full, sharing Jacobians and factorisations among them where that works.
+
+    A stiff, nonlinear stage has several solutions, and the right one is that which Newton's method
+    finds from the state before. A guess and an old Jacobian are faster, but may lead to another.
+    So their result stands only if the equation is nearly linear between that and the state before.
+    """
+
+    def __init__(self, system: System, options: Options) -> None:
+        self.system = system
+        self._solvers: dict[tuple[bool, str], Newton] = {}
+        self._strategies = {s: strategies(system.space, options, saddle=s) for s in (False, True)}
+        self.forget()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for solver in self._solvers.values():
+            solver.destroy()
+        self._solvers.clear()
+        self.system.destroy()
+
+    def forget(self) -> None:
+        """Drop all that earlier solves left, so that the next do not depend on them."""
+        self.findings, self._borrow = Findings(), True
+        self._calibrated: tuple[int, bool] | None = None  # On which sample, and whether scaled.
+        self.release_matrix()
+
+    def release_matrix(self) -> None:
+        """Note that the system's matrix was overwritten."""
+        self._holder: tuple[Data, int] | None = None  # The stage and sample whose Jacobian it is.
+
+    def solve(
+        self,
+        data: Data,
+        sample: int,
+        past: np.ndarray,
+        before: np.ndarray,
+        tol: float,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Solve one stage of one sample.
+
+        Args:
+            data: The stage's deterministic data.
+            sample: The sample.
+            past: Its z.
+            before: The state before, from which plain Newton starts.
+            tol: The error to reach, relative to each field.
+            guess: A better start. Without one, no shortcut is taken.
+
+        Raises:
+            StageFailure: Newton's method failed, whatever the strategy.
+        """
+        system, findings = self.system, self.findings
+        system.load(data, sample, past)
+        self._data, self._sample, self._tol = data, sample, tol
+        findings.stages += 1
+        with np.errstate(all="ignore"):
+            if self._calibrated and system.find_floating(before):
+                self._calibrated = None
+            if guess is None or system.equation.linear or findings.is_bent(data):
+                u = self._plain(before)
+            else:
+                u = self._shortcut(guess, before)
+            return self._balanced(u) if system.floating else u
+
+    def _balanced(self, u: np.ndarray) -> np.ndarray:
+        """Meet the equations that the pins replaced, and put the free constants' means at zero."""
+        system = self.system
+        for _ in range(_BALANCINGS):
+            sink, effect = diagnosis.imbalance(system, self._last, u)
+            if not effect > self._tol:
+                break
+            if effect > _SOUND_DATA:
+                self.findings.complaints["balance"] = _UNBALANCED
+            system.sink = system.sink + sink
+            u = self._plain(u)
+        for level in system.floating:
+            u = level.centred(system.space.comm, u[:, None])[:, 0]
+        return u
+
+    def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
+        system, tol = self.system, self._tol
+        if self._strategies[False].tuned.scaled:
+            u = self._attempt("tuned", guess, lag=True)
+            good = u is not None and self._last.accurate
+            if u is not None and good and diagnosis.is_straight(system, self._last, u, before, tol):
+                return u
+        self._borrow = False
+        u = self._plain(before)
+        if not diagnosis.is_straight(system, self._last, u, before, tol):
+            self.findings.bent.append(self._data)
+        return u
+
+    def _plain(self, before: np.ndarray) -> np.ndarray:
+        system, causes = self.system, {}
+        foreign = self._calibrated and self._calibrated[0] != self._sample
+        if foreign and system.space.fields > 1 and not system.equation.linear:
+            self._calibrated = None  # What is round-off in another sample may count in this.
+        for way in ("tuned", "pivoting", "line_search"):
+            u = self._attempt(way, before)
+            if u is not None:
+                return u if self._last.accurate else self._finish(u)
+            causes[way], self._calibrated = self._last.cause(), None
+        # A failed iteration may end at any Jacobian, so it is the first that is judged.
+        self._calibrate(before, scaled=True)
+        self._calibrated = None
+        if diagnosis.is_singular_anew(system):
+            raise StageFailure(*_SINGULAR)
+        raise StageFailure(causes["pivoting"])
+
+    def _finish(self, u: np.ndarray) -> np.ndarray:
+        better = self._attempt("finishing", u)
+        if better is None:
+            self.findings.complaints["options"], self._calibrated = _SHORT, None
+        return u if better is None else better
+
+    def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
+        system, scaled = self.system, getattr(self._strategies[False], way).scaled
+        new = self._calibrated is None or self._calibrated[1] != scaled
+        matrix = self._calibrate(start, scaled=scaled) if new else self._matrix()
+        u = self._run(way, start, matrix, lag)
+        if u is not None and system.scales.outgrown_by(system.space, u):
+            u = self._run(way, u, self._calibrate(u, scaled=scaled), lag)
+        # LU may pass over a pivot of mere round-off, and give one solution of many.
+        if u is not None and new and self._last.factorises:
+            u = None if diagnosis.is_singular(system, self._last.inverse) else u
+        self._holder = None if u is None else (self._data, self._sample)
+        return u
+
+    def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
+        self.system.calibrate(u, scaled=scaled, symmetric=self._strategies[False].tuned.symmetric)
+        self._calibrated = self._sample, scaled
+        self.findings.noise.append(self.system.scales.noise)
+        for solver in self._solvers.values():
+            solver.stale = True
+        return "current"
+
+    def _matrix(self) -> Matrix:
+        if self._holder is None:
+            return "none"
+        (data, _), equation = self._holder, self.system.equation
+        if equation.uniform:
+            same = equation.same_jacobian(data, self._data)
+            return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
+        return "old" if self._borrow and data is self._data else "none"
+
+    def _run(self, way: str, start: np.ndarray, matrix: Matrix, lag: bool) -> np.ndarray | None:
+        key = (bool(self.system.scales.constraints.any()), way)
+        if key in self._solvers and self._solvers[key].broken:
+            self._solvers.pop(key).destroy()
+        if key not in self._solvers:
+            self._solvers[key] = Newton(self.system, getattr(self._strategies[key[0]], way))
+        self._last = solver = self._solvers[key]
+        u = solver.solve(start, self._tol, matrix, lag=lag)
+        self.findings.iterations += solver.snes.getIterationNumber()
+        self._borrow &= not solver.misled
+        return u

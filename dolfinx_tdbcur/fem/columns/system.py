@@ -1,0 +1,205 @@
+"""One sample's stage equation on the whole mesh, scaled by field."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from dolfinx_tdbcur.fem.boundary import Boundary
+from dolfinx_tdbcur.fem.columns import null_space, scaling
+from dolfinx_tdbcur.fem.columns.assembly import matrix_assembler, vector_assembler
+from dolfinx_tdbcur.fem.columns.null_space import Level
+from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.equation import Equation
+from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.lowrank.selection import take_rows
+
+_NO_GAP = 1e-6  # Dirichlet data this near the state, relative to its field, need no lifting.
+_CANCELLED = 1e-13  # A sum of terms that is this share of their size is zero.
+_SHIFT = 100.0  # A constant of this many units stands out from the round-off of other terms.
+
+
+class System:
+    """The residual and the Jacobian, with every field and every equation of order one.
+
+    The solver's unknown is `u / unit`, and its equations are multiplied by `gain`.
+
+    Attributes:
+        matrix: The last Jacobian assembled.
+        scales: The sizes of the fields, at the last calibration.
+        levels: The constants that no Dirichlet condition fixes.
+        floating: Those that the stage at hand leaves free.
+        dropped: For each of those, the last residual of the equation that its pin replaces.
+        sink: Subtracted from the residual, to make up for data that do not balance.
+    """
+
+    scales: scaling.Scales
+
+    def __init__(
+        self, equation: Equation, space: Space, inputs: Inputs, boundary: Boundary
+    ) -> None:
+        self.equation, self.space, self._inputs, self._boundary = equation, space, inputs, boundary
+        self.matrix, self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
+        self._unit_vector, self._gain_vector = self.matrix.createVecs()
+        self._residual = la.vector(space.V.dofmap.index_map, space.V.dofmap.index_map_bs)
+        self._assemble_residual = vector_assembler(equation.residual, space)
+        self._target = fem.Function(space.V)
+        self._lifting = [[fem.dirichletbc(self._target, [boundary.local_dofs] * 2, space.V)]]
+        self._arrays = {function: function.x.array for function in (inputs.state, inputs.past)}
+        self._fixed = space.labels[boundary.dofs].astype(PETSc.IntType)
+        self.free = np.ones(space.owned, dtype=bool)
+        self.free[boundary.dofs] = False
+        self.unit = self.gain = self._balance = np.ones(space.owned)
+        self.levels = self._levels = null_space.levels(space, self.free)
+        self.floating: list[Level] = []
+        self._lift = False
+        self._data: Data | None = None
+
+    def destroy(self) -> None:
+        """Free the PETSc objects, and the communicators that they hold."""
+        for item in (self.matrix, self._unit_vector, self._gain_vector):
+            item.destroy()
+
+    def load(self, data: Data, sample: int, past: np.ndarray) -> None:
+        """Set the stage's data, the sample's parameters and its z."""
+        self._inputs.load(data, sample)
+        self._set(self._inputs.past, past)
+        if data is not self._data:
+            self._data, self._values = data, self._boundary.everywhere.at(data)
+        self._past, self._lift = past, False
+        self.sink: np.ndarray | float = 0.0
+        self._dirichlet = self._values(np.array([sample]))[:, 0]
+
+    def start_from(self, guess: np.ndarray) -> np.ndarray:
+        """Return a first iterate, and prepare to lift the Dirichlet data that it misses."""
+        guess, dofs = guess.copy(), self._boundary.dofs
+        self._lift = self._misses_data(guess)
+        if self._lift:
+            self._target.x.array[dofs] = self._dirichlet
+            self._target.x.scatter_forward()
+        else:
+            guess[dofs] = self._dirichlet
+        return guess
+
+    def _misses_data(self, u: np.ndarray) -> bool:
+        dofs, space = self._boundary.dofs, self.space
+        gaps = np.abs(u[dofs] - self._dirichlet)
+        if not space.comm.allreduce(bool(gaps.any()), MPI.LOR):
+            return False
+        least = _NO_GAP * space.field_maxima(np.abs(u))[space.field[dofs]]
+        return bool(space.comm.allreduce(bool((gaps > least).any()), MPI.LOR))
+
+    def _set(self, function: fem.Function, values: np.ndarray) -> None:
+        self._arrays[function][: self.space.owned] = values
+        if self.space.comm.size > 1:
+            function.x.scatter_forward()
+
+    def raw_residual(self, u: np.ndarray) -> np.ndarray:
+        """Return the residual at `u`, unscaled; a Dirichlet row holds u - g."""
+        self._set(self._inputs.state, u)
+        dofs, residual = self._boundary.dofs, self._residual.array
+        self._assemble_residual(residual)
+        self._lift = self._lift and self._misses_data(u)
+        if self._lift:
+            forms, state = [self.equation.jacobian.compiled], [self._inputs.state.x.array]
+            fem.apply_lifting(residual, forms, self._lifting, x0=state, alpha=-1.0)
+        if self.space.comm.size > 1:
+            self._residual.scatter_reverse(la.InsertMode.add)
+        residual[dofs] = u[dofs] - self._dirichlet
+        return residual[: self.space.owned]
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        """Return the scaled residual at `u`."""
+        residual = self.raw_residual(u)
+        if self.floating:
+            residual -= self.sink
+            self.dropped = self._pinned(residual)
+            residual[np.isin(self.space.labels[: len(u)], self._pins())] = 0
+        return residual * self.gain
+
+    def _pins(self) -> np.ndarray:
+        return np.array([level.pin for level in self.floating], dtype=PETSc.IntType)
+
+    def _pinned(self, vector: np.ndarray) -> np.ndarray:
+        return take_rows(self.space.comm, vector, self.space.labels[: len(vector)], self._pins())
+
+    def balanced(self, residual: np.ndarray) -> np.ndarray:
+        """Return an unscaled residual with every equation at size one."""
+        return residual * self._balance
+
+    def raw_jacobian(self, u: np.ndarray) -> PETSc.Mat:
+        """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
+        self._set(self._inputs.state, u)
+        self._assemble_jacobian()
+        return self.matrix
+
+    def jacobian(self, u: np.ndarray) -> None:
+        """Assemble the derivative of the scaled residual at `u` into `matrix`."""
+        self.raw_jacobian(u)
+        self._scale_jacobian()
+
+    def _scale_jacobian(self) -> None:
+        self.matrix.diagonalScale(self._gain_vector, self._unit_vector)
+        self.matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
+
+    def times_jacobian(self, change: np.ndarray) -> np.ndarray:
+        """Return what `matrix` says a change of the state does to the scaled residual."""
+        return scaling.multiply(self.matrix, (change / self.unit)[:, None])[:, 0]
+
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal of `matrix`."""
+        vector = self.matrix.getDiagonal()
+        values = vector.array_r.copy()
+        vector.destroy()
+        return values
+
+    def calibrate(self, u: np.ndarray, *, scaled: bool, symmetric: bool) -> None:
+        """Choose the scales from the state `u`, and leave its scaled Jacobian in `matrix`."""
+        space, dofs, self._lift = self.space, self._boundary.dofs, False
+        with_data = u.copy()
+        with_data[dofs] = self._dirichlet
+        self.scales = scales = scaling.measure(
+            self.raw_jacobian(u), self.diagonal(), space, self.free, with_data,
+            lambda: self.raw_residual(with_data),
+        )  # fmt: skip
+        self._balance = scales.gains(symmetric=symmetric)[space.field]
+        self._balance[dofs] = 1 / scales.by_dof[dofs]
+        ones = np.ones(space.owned)
+        self.unit, self.gain = (scales.by_dof, self._balance) if scaled else (ones, ones)
+        self._unit_vector.array_w[:], self._gain_vector.array_w[:] = self.unit, self.gain
+        self._levels = [level for level in self._levels if not self._has_mass(level, u)]
+        self.find_floating(u)
+        self._scale_jacobian()
+
+    def _shift(self, level: Level) -> float:
+        scales = self.scales
+        sizes = np.maximum(scales.units, scaling.induced_sizes(scales.blocks, scales.units))
+        return float(_SHIFT * sizes[level.field])
+
+    def _unmoved(self, level: Level, change: np.ndarray) -> bool:
+        """Tell whether the change of the residual by a shift of the constant is round-off."""
+        blocks = self.scales.blocks
+        terms = blocks[:, level.field] * self._shift(level) + blocks @ self.scales.units
+        return bool((self.space.field_rms(change) <= _CANCELLED * terms).all())
+
+    def _has_mass(self, level: Level, u: np.ndarray) -> bool:
+        before = self.raw_residual(u).copy()
+        self._set(self._inputs.past, self._past + self._shift(level) * level.one)
+        change = self.raw_residual(u) - before
+        self._set(self._inputs.past, self._past)
+        return not self._unmoved(level, change)
+
+    def find_floating(self, u: np.ndarray) -> bool:
+        """Find the constants that this stage leaves free, and tell whether they are others now."""
+        if not self._levels:
+            return False
+        before, base = self.floating, self.raw_residual(u).copy()
+        self.floating = [
+            level
+            for level in self._levels
+            if self._unmoved(level, self.raw_residual(u + self._shift(level) * level.one) - base)
+        ]
+        return self.floating != before

@@ -1,0 +1,152 @@
+"""Private copies of all that a form reads, and their values by sample and by time.
+
+The compiled forms see only the copies, so a solve never changes the user's functions and constants.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+Data = dict[Any, np.ndarray]
+"""The values of the deterministic inputs at one time, flat, by their private copy."""
+
+
+@dataclass(frozen=True)
+class RandomInput:
+    """A constant, or a function `mean + modes @ coordinates`, that depends on the sample.
+
+    Attributes:
+        columns: Its columns in the table of parameters.
+        modes: For a function, (local DOFs, columns), with ghosts.
+        mean: For a function, (local DOFs,).
+    """
+
+    columns: slice
+    modes: np.ndarray | None = None
+    mean: np.ndarray | None = None
+
+
+def values_of(item: fem.Function | fem.Constant) -> np.ndarray:
+    """Return a flat, writable view of the values of a function or a constant."""
+    return item.x.array if isinstance(item, fem.Function) else item.value.reshape(-1)
+
+
+def copied(values: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
+    """Return a copy of an array: an earlier one, if that is still equal."""
+    return earlier if earlier is not None and np.array_equal(values, earlier) else values.copy()
+
+
+def constants_in(data: Data) -> list[np.ndarray]:
+    """Return the values of the constants among some data."""
+    return [values for item, values in data.items() if isinstance(item, fem.Constant)]
+
+
+@contextmanager
+def holding(values: dict[Any, Any]) -> Iterator[None]:
+    """Give functions and constants other values for a while."""
+    saved = {item: values_of(item).copy() for item in values}
+    try:
+        for item, value in values.items():
+            values_of(item)[:] = value
+        yield
+    finally:
+        for item, value in saved.items():
+            values_of(item)[:] = value
+
+
+def _copy_of(msh: mesh.Mesh, item: Any) -> Any:
+    if isinstance(item, fem.Function):
+        return fem.Function(item.function_space)
+    return fem.Constant(msh, np.zeros(item.ufl_shape))
+
+
+class Inputs:
+    """The inputs of a problem.
+
+    Args:
+        unknown: The user's unknown.
+        terminals: Every function and constant that the problem reads, in a repeatable order.
+        random: The random ones among them.
+        parameters: The random inputs of all samples, (s, d).
+        time: The user's time constant.
+        update: The user's function that sets data for a time.
+
+    Attributes:
+        copies: The private copy of each of the user's objects.
+        random: As the argument, but by private copy.
+        state: The copy of the unknown.
+        past: The z in `Dt(u) = sigma (u - z)`.
+    """
+
+    def __init__(
+        self,
+        unknown: fem.Function,
+        terminals: Iterable[Any],
+        random: dict[Any, RandomInput],
+        parameters: np.ndarray,
+        time: fem.Constant | None,
+        update: Callable[[float], object] | None,
+    ) -> None:
+        self._mesh = unknown.function_space.mesh
+        self.copies = {
+            item: _copy_of(self._mesh, item) for item in dict.fromkeys([unknown, *terminals])
+        }
+        self.state = self.copies[unknown]
+        self.past = _copy_of(self._mesh, unknown)
+        self.sigma = fem.Constant(self._mesh, 1.0)
+        self.parameters = parameters
+        self.random = {self.copies[item]: entry for item, entry in random.items()}
+        self.users_random = random
+        self._per_sample = [unknown, *random]
+        self.deterministic = [
+            item for item in self.copies if item is not unknown and item not in random
+        ]
+        self.unknown, self.time, self.update = unknown, time, update
+        self._last: Data = {}
+        self._earlier: dict[Any, Any] = {}
+
+    def earlier_copies(self) -> dict[Any, Any]:
+        """Return a map from the copies that change within a step to twins for its start."""
+        if not self._earlier:
+            moving = [item for item in self.deterministic if self.update or item is self.time]
+            self._earlier = {self.copies[item]: _copy_of(self._mesh, item) for item in moving}
+        return self._earlier
+
+    def as_earlier(self, data: Data) -> Data:
+        """Return the values that `earlier_copies` take from the data at a step's start."""
+        return {twin: data[copy] for copy, twin in self.earlier_copies().items()}
+
+    def read(self, t: float, also: Callable[[], Data]) -> Data:
+        """Bring the user's data to time `t`, and return their values with those of `also`."""
+        # Whatever `update` computed from a sample's inputs would be wrong. NaN shows it.
+        held = dict.fromkeys(self._per_sample if self.update else [], np.nan)
+        with holding(held if self.time is None else held | {self.time: t}):
+            if self.update:
+                self.update(t)
+            data = {self.copies[item]: values_of(item) for item in self.deterministic} | also()
+            data = {key: copied(values, self._last.get(key)) for key, values in data.items()}
+        self._last = data
+        if any(np.isnan(values).any() for values in data.values()):
+            raise ValueError(
+                f"A coefficient, constant or boundary value is NaN at t = {t:.6g}. Note that "
+                "update(t) may not read the unknown or the random inputs, since it runs once for "
+                "all samples: write such terms in the UFL form, or in a DirichletBC."
+            )
+        return data
+
+    def load(self, data: Data, sample: int) -> None:
+        """Set the copies to the data of one time and the parameters of one sample."""
+        for copy, values in data.items():
+            if isinstance(copy, (fem.Function, fem.Constant)):
+                values_of(copy)[:] = values
+        for copy, entry in self.random.items():
+            values = self.parameters[sample, entry.columns]
+            values_of(copy)[:] = (
+                values if entry.modes is None else entry.mean + entry.modes @ values
+            )

@@ -1,0 +1,185 @@
+"""Compiled forms and expressions, as kernels with the entities that they run on."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.kernels import jit, native
+from dolfinx_tdbcur.fem.kernels.integrands import in_reals, settled
+from dolfinx_tdbcur.fem.kernels.native import Kernel
+from dolfinx_tdbcur.fem.kernels.vectorise import UnknownCodeError, kernel_bodies, vectorise
+from dolfinx_tdbcur.lowrank.layout import together
+
+INTEGRAL_KINDS = ("cell", "exterior_facet", "interior_facet")  # In UFCx's order.
+
+
+@dataclass(frozen=True)
+class Entities:
+    """Cells or facets, each seen from one cell or, an interior facet, from two.
+
+    Attributes:
+        cells: (entities, sides).
+        facets: (entities, 2), the facet's number within each cell.
+        reflections: (entities, 2), its quadrature permutation there.
+    """
+
+    cells: np.ndarray
+    facets: np.ndarray
+    reflections: np.ndarray
+
+    @classmethod
+    def of_cells(cls, cells: np.ndarray) -> Entities:
+        """Return whole cells."""
+        zeros = np.zeros((len(cells), 2), dtype=np.uint8)
+        return cls(cells.reshape(-1, 1), zeros, zeros)
+
+    def __getitem__(self, index: np.ndarray) -> Entities:
+        return Entities(self.cells[index], self.facets[index], self.reflections[index])
+
+
+@dataclass(frozen=True)
+class Program:
+    """Kernels that share their inputs."""
+
+    mesh: mesh.Mesh
+    kernels: list[Kernel]
+    coefficients: list[fem.Function]
+    constants: list[fem.Constant]
+    module: Any  # Keeps the stock kernels loaded.
+
+
+def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
+    """Compare the rewritings of a kernel with the stock one, on made-up data.
+
+    Those reach few branches and no ties. The rewriting must get these right by construction.
+    """
+    random, lanes = np.random.default_rng(0), native.LANES
+    nodes = sides * compat.geometry_dofmap(program.mesh).shape[1]
+    inputs = sides * sum(f.function_space.element.space_dimension for f in program.coefficients)
+    count = sum(np.size(constant.value) for constant in program.constants)
+    values, constants = (random.uniform(0, 1, (n, 2 * lanes)) for n in (lanes * inputs, count))
+    values[:, lanes:] -= 0.5
+    facets = np.tile([0, 1], (lanes, 1))
+    geometry = (random.uniform(0, 1, (lanes, 3 * nodes)), facets, 0 * facets)
+    gather, scatter = (np.arange(lanes * n).reshape(lanes, n) for n in (inputs, outputs))
+
+    def results(kernel: Kernel) -> np.ndarray:
+        jobs = [native.Job(kernel, geometry, np.zeros(inputs), gather, scatter)]
+        one = native.OneSample(jobs, [values[:, 0].copy()], constants[:, 0].copy(), scatter.size)
+        many = native.assemble(jobs, [values], constants, scatter.size)
+        return np.column_stack([one(), many]).reshape(lanes, outputs, -1)
+
+    ours, stock = results(kernel), results(Kernel(kernel.stock))
+    finite = np.isfinite(stock)
+    margin = 1e-7 * np.where(finite, np.abs(stock), 0).max(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return bool(np.where(finite, np.abs(ours - stock) <= margin, ~np.isfinite(ours)).all())
+
+
+@functools.lru_cache(maxsize=256)
+def _vectorised(source: str) -> list[Kernel]:
+    """Return the rewritings of each kernel of a module, in UFCx's order."""
+    bodies = kernel_bodies(source)
+    listing = re.search(r"form_integrals_form_\w+\[\d+\] = \{(.*?)\}", source, re.DOTALL)
+    names = re.findall(r"&(\w+)", listing.group(1)) if listing else list(bodies)
+    pieces = {name: vectorise(body, name, cells=bool(listing)) for name, body in bodies.items()}
+    library = jit.compile_library("".join(piece.code for piece in pieces.values()))
+
+    def kernel(name: str) -> Kernel:
+        piece = pieces[name]
+        prepare, vector, cells = (
+            ctypes.cast(getattr(library, f"{kind}_{name}", 0), ctypes.c_void_p).value or 0
+            for kind in ("prepare", "vector", "cells")
+        )
+        return Kernel(0, prepare, vector, cells, piece.tape, piece.reads_coordinates)
+
+    return [kernel(name) for name in names]
+
+
+def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]]) -> None:
+    """Fill in the kernels: vectorised if that works, else the stock ones.
+
+    The compiler may fail, or the warning be an error, on one rank alone.
+
+    Args:
+        program: The program to fill.
+        ufcx: The UFCx integrals or expression.
+        shapes: The sides of an entity, and the size of the element tensor, for each.
+    """
+    cast = program.module.ffi.cast
+    stock = [int(cast("uintptr_t", item.tabulate_tensor_float64)) for item in ufcx]
+    native.library()
+    try:
+        rewritten = _vectorised(jit.generated_source(program.module))
+        kernels = [replace(k, stock=address) for address, k in zip(stock, rewritten, strict=True)]
+        if not all(_agrees(k, program, *shape) for k, shape in zip(kernels, shapes, strict=True)):
+            raise UnknownCodeError("its values differ from FFCx's")
+    except (UnknownCodeError, jit.CompileError, OSError, ValueError, KeyError) as error:
+        warnings.warn(
+            f"A kernel could not be vectorised across samples ({str(error)[:300]}). FFCx's "
+            "own is used instead: the result is the same, but slower.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        kernels = [Kernel(address) for address in stock]
+    program.kernels.extend(kernels)
+
+
+def _facet_entities(msh: mesh.Mesh, pairs: np.ndarray, sides: int, permute: bool) -> Entities:
+    cells, local = pairs.reshape(-1, sides, 2).transpose(2, 0, 1)
+    facets, reflections = np.zeros((2, len(cells), 2), dtype=np.uint8)
+    facets[:, :sides] = local
+    if permute:
+        msh.topology.create_entity_permutations()
+        per_cell = len(basix.topology(msh.basix_cell())[-2])
+        reflections[:, :sides] = msh.topology.get_facet_permutations()[cells * per_cell + local]
+    return Entities(cells, facets, reflections)
+
+
+def form_program(form: ufl.Form, compiled: fem.Form) -> tuple[Program, list[Entities]]:
+    """Return the kernels of a form's integrals, and the entities of each on this rank."""
+    form = settled(form)  # It may read fewer inputs.
+    space = form.arguments()[0].ufl_function_space()
+    ufcx = compiled.ufcx_form
+    positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
+    coefficients = [form.coefficients()[i] for i in positions]
+    program = Program(space.mesh, [], coefficients, list(form.constants()), compiled.module)
+    integrals, domains, shapes = [], [], []
+    for number, kind in enumerate(INTEGRAL_KINDS):
+        span = range(ufcx.form_integral_offsets[number], ufcx.form_integral_offsets[number + 1])
+        ids = [ufcx.form_integral_ids[i] for i in span]
+        sides = 2 if kind == "interior_facet" else 1
+        for i, found in zip(span, compat.integration_entities(compiled, kind, ids), strict=True):
+            integrals.append(ufcx.form_integrals[i])
+            shapes.append((sides, (sides * space.element.space_dimension) ** compiled.rank))
+            if kind == "cell":
+                domains.append(Entities.of_cells(found))
+            else:
+                permute = compiled._cpp_object.needs_facet_permutations
+                domains.append(_facet_entities(space.mesh, found, sides, permute))
+    with together(space.mesh.comm):
+        _add_kernels(program, integrals, shapes)
+    return program, domains
+
+
+def expression_program(msh: mesh.Mesh, expression: Any, points: np.ndarray) -> Program:
+    """Return the kernel that evaluates a vector expression at reference points of a cell."""
+    expression = in_reals(expression)  # It may read fewer inputs.
+    ufcx, module = jit.compile_expression(msh.comm, expression, points)
+    functions = ufl.algorithms.extract_coefficients(expression)
+    used = [functions[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
+    program = Program(msh, [], used, ufl.algorithms.analysis.extract_constants(expression), module)
+    with together(msh.comm):
+        _add_kernels(program, [ufcx], [(1, len(points) * expression.ufl_shape[0])])
+    return program

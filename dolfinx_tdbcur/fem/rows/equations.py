@@ -1,0 +1,175 @@
+"""Rows of a stage's residual and Jacobian for many samples, whose states lie in a basis."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.boundary import Boundary, BoundaryRows
+from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.equation import Equation, PatchForm
+from dolfinx_tdbcur.fem.kernels import native
+from dolfinx_tdbcur.fem.rows.patch import Patch, PatchInputs
+from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.lowrank.selection import locate, take_rows
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The parts that assembly needs."""
+
+    space: Space
+    inputs: Inputs
+    boundary: Boundary
+    equation: Equation
+
+
+class _OnPatch:
+    """A form's patch with a frame on it, and its inputs at each stage."""
+
+    def __init__(
+        self, patch: Patch, parts: Discretisation, frame: np.ndarray, size: int, stages: list[Data]
+    ) -> None:
+        self.patch, self._inputs = patch, parts.inputs
+        self.frame = patch.take(parts.space.V, frame)
+        self.basis = self.frame[:, :size]
+        self._stages = [PatchInputs(patch, parts.inputs, data) for data in stages]
+
+    def bind(
+        self, stage: int, samples: np.ndarray, past: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from coefficients to the kernels' output, in whole lanes."""
+        values, constants = self._stages[stage].pack(native.padded(samples))
+        reads = self.patch.program.coefficients
+        if any(f is self._inputs.past for f in reads):
+            values[self._inputs.past] = self.frame @ native.padded(past)
+
+        def assemble(coefficients: np.ndarray) -> np.ndarray:
+            values[self._inputs.state] = self.basis @ native.padded(coefficients)
+            return self._stages[stage].assemble(values, constants)
+
+        return assemble
+
+
+class ChosenRows:
+    """The equations at a few DOFs. Making it is collective over the mesh, using it is not.
+
+    Args:
+        parts: The discretisation.
+        points: The paper's p, as global DOFs.
+        gains: The factor on each row.
+        frame: (owned, k). A stage's z is `frame @ past`, and its state lies in the first columns.
+        size: The number of those columns, the paper's r_delta.
+        stages: The data of each stage.
+
+    Attributes:
+        block: A good number of samples to work on at once.
+    """
+
+    def __init__(
+        self,
+        parts: Discretisation,
+        points: np.ndarray,
+        gains: np.ndarray,
+        frame: np.ndarray,
+        size: int,
+        stages: list[Data],
+    ) -> None:
+        space, boundary, count = parts.space, parts.boundary, len(points)
+        owned_labels = space.labels[: space.owned]
+        dofs, rows = space.local_dofs(points)
+        is_fixed = locate(boundary.local_dofs, dofs)[0]
+        self._fixed_rows = np.unique(np.concatenate(space.comm.allgather(rows[is_fixed])))
+        local = space.with_ghosts(frame)
+        free = (dofs[~is_fixed], rows[~is_fixed], count)
+
+        def on_patch(form: PatchForm) -> _OnPatch:
+            patch = form.patch(*free)
+            patch.combine.data *= np.repeat(gains, np.diff(patch.combine.indptr))
+            return _OnPatch(patch, parts, local, size, stages)
+
+        self._residual = on_patch(parts.equation.residual)
+        self._jacobian = functools.cache(lambda: on_patch(parts.equation.jacobian))
+        if space.comm.size > 1:  # It may never be needed, but ranks cannot make it one by one.
+            self._jacobian()
+
+        fixed = points[self._fixed_rows]
+        self._fixed_gains = gains[self._fixed_rows, None]
+        self._fixed_basis = take_rows(space.comm, frame[:, :size], owned_labels, fixed)
+        self._dirichlet = []
+        if len(fixed):
+            mine = np.full(len(fixed), -1)
+            found, where = locate(owned_labels, fixed)
+            mine[found] = where
+            values = BoundaryRows(boundary, space.comm, mine)
+            self._dirichlet = [values.at(data) for data in stages]
+        # Odd multiples of the lanes keep the rows of an array off each other's cache sets.
+        groups = 100_000 // (native.LANES * max(len(self._residual.frame), 50))
+        self.block = native.LANES * (max(groups, 8) | 1)
+        self._reduction: tuple[np.ndarray, native.Reduction] | None = None
+
+    def residual(
+        self, stage: int, samples: np.ndarray, past: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from coefficients (m, samples) to residual rows (p, samples)."""
+        assemble = self._residual.bind(stage, samples, past)
+        dirichlet = self._dirichlet[stage](samples) if self._dirichlet else None
+
+        def rows(coefficients: np.ndarray) -> np.ndarray:
+            result = (self._residual.patch.combine @ assemble(coefficients))[:, : len(samples)]
+            if dirichlet is not None:
+                gap = self._fixed_basis @ coefficients - dirichlet
+                result[self._fixed_rows] = self._fixed_gains * gap
+            return result
+
+        return rows
+
+    def linearise(
+        self, stage: int, samples: np.ndarray, past: np.ndarray, at: np.ndarray, change: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return each sample's least-squares solver, from residual rows to coefficients.
+
+        Args:
+            stage: The stage.
+            samples: The samples.
+            past: The coefficients of their z.
+            at: The coefficients of the states to linearise at.
+            change: (m, m), a change of basis that leaves the reduced Jacobians well conditioned.
+        """
+        jacobian = self._jacobian()
+        if self._reduction is None or self._reduction[0] is not change:
+            common = np.zeros((jacobian.patch.combine.shape[0], len(change)))
+            common[self._fixed_rows] = self._fixed_gains * self._fixed_basis @ change
+            patch, basis = jacobian.patch, jacobian.basis @ change
+            self._reduction = change, native.Reduction(patch.combine, patch.columns, basis, common)
+        entries = jacobian.bind(stage, samples, past)(at)
+        factors = native.LeastSquares(self._reduction[1], entries)
+        return lambda residual: change @ factors.solve(residual)
+
+
+class AllRows:
+    """The whole residual of some samples. Arguments as for `ChosenRows`; all is collective."""
+
+    def __init__(
+        self, parts: Discretisation, frame: np.ndarray, size: int, stages: list[Data]
+    ) -> None:
+        self._parts = parts
+        local = parts.space.with_ghosts(frame)
+        self._form = _OnPatch(parts.equation.residual.whole, parts, local, size, stages)
+        self._fixed_basis = frame[parts.boundary.dofs, :size]
+        self._dirichlet = [parts.boundary.everywhere.at(data) for data in stages]
+        per_rank = parts.space.size // parts.space.comm.size + 1
+        self.block = native.LANES * (int(np.clip(500_000 // per_rank, 2, 16)) | 1)
+
+    def residual(
+        self, stage: int, samples: np.ndarray, past: np.ndarray, coefficients: np.ndarray
+    ) -> np.ndarray:
+        """Return the residual at the owned DOFs, (owned, samples)."""
+        local = self._form.patch.combine @ self._form.bind(stage, samples, past)(coefficients)
+        result = self._parts.space.accumulate(local[:, : len(samples)])
+        gap = self._fixed_basis @ coefficients - self._dirichlet[stage](samples)
+        result[self._parts.boundary.dofs] = gap
+        return result

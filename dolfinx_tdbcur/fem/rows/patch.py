@@ -1,0 +1,223 @@
+"""The patch: the cells around some DOFs, as plain arrays, and assembly on it for many samples.
+
+A patch numbers the values that its kernels read as *slots*. Most often a slot is a DOF. Where an
+element needs DOF transformations, each cell has slots of its own, for its transformed values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.kernels import native
+from dolfinx_tdbcur.fem.kernels.programs import Entities, Program
+from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
+from dolfinx_tdbcur.lowrank.layout import stack
+
+
+class Slots:
+    """The values of one space on some cells.
+
+    Attributes:
+        dofs: The local DOFs of the cells, ascending.
+        of_cell: The slots of each cell, (cells, element DOFs).
+        transform: The sparse map from `dofs` to slots, or None if the slots are the DOFs.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cells: np.ndarray) -> None:
+        table = cell_dofs(V, cells)
+        self.dofs, inverse = np.unique(table, return_inverse=True)
+        self.of_cell = inverse.reshape(table.shape).astype(np.int32)
+        self.count = len(self.dofs)
+        self.transform = None
+        if V.element.needs_dof_transformations:
+            V.mesh.topology.create_entity_permutations()
+            matrices = cell_transformations(V, cells, "Tt_apply")
+            cell, slot, dof = np.nonzero(matrices)
+            where = (cell * table.shape[1] + slot, self.of_cell[cell, dof])
+            self.transform = scipy.sparse.csr_matrix(
+                (matrices[cell, slot, dof], where), shape=(table.size, self.count)
+            )
+            self.of_cell = np.arange(table.size, dtype=np.int32).reshape(table.shape)
+            self.count = table.size
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """Return the slots' values from an array over the local DOFs."""
+        picked = values[self.dofs]
+        return picked if self.transform is None else self.transform @ picked
+
+    def rows(self, row_of_dof: np.ndarray, count: int) -> scipy.sparse.csr_matrix:
+        """Return the map from slots to `count` rows, given the row (or -1) of each of `dofs`."""
+        (wanted,) = np.nonzero(row_of_dof >= 0)
+        wanted = wanted[np.argsort(row_of_dof[wanted])]
+        starts = np.searchsorted(row_of_dof[wanted], np.arange(count + 1))
+        entries = (np.ones(len(wanted)), wanted, starts)
+        pick = scipy.sparse.csr_matrix(entries, shape=(count, len(self.dofs)))
+        return pick if self.transform is None else (pick @ self.transform.T).tocsr()
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where the entries of a cell's vector go.
+
+    Attributes:
+        of_cell: The output slots of each cell, (cells, entries).
+        combine: The sparse map from output slots to rows.
+    """
+
+    of_cell: np.ndarray
+    combine: scipy.sparse.csr_matrix
+
+
+def _shifted(comm: MPI.Comm, indices: np.ndarray, count: int) -> np.ndarray:
+    """Stack the ranks' indices into their own `count` items as indices into the stacked items."""
+    if comm.size == 1:
+        return indices
+    return stack(comm, (indices + sum(comm.allgather(count)[: comm.rank])).astype(np.int32))
+
+
+class Patch:
+    """Kernels on a few cells. Every rank of `comm` gives its part, and then holds the whole.
+
+    Args:
+        comm: The ranks that share the patch. With COMM_SELF, each keeps its own part.
+        program: The kernels.
+        domains: For each kernel, this rank's entities.
+        cells: All the cells of those, ascending.
+        outputs: Where the kernels' rows go.
+        slots: The slots of the spaces at hand, by `id`. Others are made as needed.
+        trial: For a bilinear form, the space of its columns.
+
+    Attributes:
+        combine: The sparse map from what `assemble` returns to the rows.
+        columns: For a bilinear form, the slot of the trial space of each assembled entry.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        program: Program,
+        domains: list[Entities],
+        cells: np.ndarray,
+        outputs: Outputs,
+        slots: dict[int, Slots],
+        trial: fem.FunctionSpace | None = None,
+    ) -> None:
+        self._comm, self.program, self._slots = comm, program, slots
+        spaces = {id(f.function_space): f.function_space for f in program.coefficients}
+        slots.update({key: Slots(V, cells) for key, V in spaces.items() if key not in slots})
+        tables = {key: _shifted(comm, s.of_cell, s.count) for key, s in slots.items()}
+
+        combine = outputs.combine
+        written = _shifted(comm, outputs.of_cell, combine.shape[1])
+        if comm.size > 1:
+            combine = scipy.sparse.hstack(comm.allgather(combine), format="csr")
+        used, compact = np.unique(combine.indices, return_inverse=True)
+        position = np.full(combine.shape[1], -1, dtype=np.int32)
+        position[used] = np.arange(len(used))
+        written = position[written]
+        self.combine = scipy.sparse.csr_matrix(
+            (combine.data, compact, combine.indptr), shape=(combine.shape[0], len(used))
+        )
+
+        members = [_shifted(comm, np.searchsorted(cells, d.cells), len(cells)) for d in domains]
+        scatters = [_by_entity(written, m) for m in members]
+        if trial is not None:
+            scatters = self._pair(scatters, [_by_entity(tables[id(trial)], m) for m in members])
+
+        geometry = program.mesh.geometry
+        nodes = geometry.x[compat.geometry_dofmap(program.mesh)[cells]]
+        coordinates = stack(comm, nodes.reshape(len(cells), 3 * nodes.shape[1]))
+        self.jobs = []
+        for kernel, domain, member, scatter in zip(
+            program.kernels, domains, members, scatters, strict=True
+        ):
+            reads = [_by_entity(tables[id(f.function_space)], member) for f in program.coefficients]
+            source = np.repeat(np.arange(len(reads)), [read.shape[1] for read in reads])
+            shape = (
+                _by_entity(coordinates, member),
+                stack(comm, domain.facets),
+                stack(comm, domain.reflections),
+            )
+            gather = np.hstack([member[:, :0], *reads])
+            self.jobs.append(native.Job(kernel, shape, source, gather, scatter))
+
+    def _pair(self, rows: list[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:
+        """Number the (row, column) pairs of a matrix, and make `combine` act on those."""
+        width = 1 + max(int(c.max(initial=0)) for c in columns)
+        keys = [
+            np.where(r[:, :, None] >= 0, r[:, :, None].astype(np.int64) * width + c[:, None], -1)
+            for r, c in zip(rows, columns, strict=True)
+        ]
+        pairs = np.unique(np.concatenate([key[key >= 0] for key in keys]))
+        self.columns = pairs % width
+        self.combine = self.combine[:, pairs // width].tocsr()
+        numbered = [np.where(key >= 0, np.searchsorted(pairs, key), -1) for key in keys]
+        return [a.reshape(len(a), a.shape[1] * a.shape[2]) for a in numbered]
+
+    def take(self, V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+        """Return the patch's slots of an array over the local DOFs of `V`. Collective."""
+        return stack(self._comm, self._slots[id(V)].take(values))
+
+    def dofs(self, V: fem.FunctionSpace) -> np.ndarray:
+        """Return the local DOFs of `V` in this rank's part."""
+        return self._slots[id(V)].dofs
+
+    def assemble(self, values: list[np.ndarray], constants: np.ndarray) -> np.ndarray:
+        """Run the kernels on the inputs that `PatchInputs.pack` made."""
+        return native.assemble(self.jobs, values, constants, self.combine.shape[1])
+
+
+def _by_entity(table: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Lay the rows of each entity's cells side by side."""
+    return table[members].reshape(len(members), members.shape[1] * table.shape[1])
+
+
+class PatchInputs:
+    """A problem's data at one time, on a patch. Making it is collective, using it is not."""
+
+    def __init__(self, patch: Patch, inputs: Inputs, data: Data) -> None:
+        self.patch, self._inputs, self._data = patch, inputs, data
+        self._shared: dict[Any, np.ndarray] = {}
+        self._modes: dict[Any, np.ndarray] = {}
+        for function in patch.program.coefficients:
+            V, entry = function.function_space, inputs.random.get(function)
+            if entry is not None:
+                assert entry.mean is not None and entry.modes is not None
+                self._shared[function] = patch.take(V, entry.mean)
+                self._modes[function] = patch.take(V, entry.modes)
+            elif function in data:
+                self._shared[function] = patch.take(V, data[function])
+
+    def pack(self, samples: np.ndarray) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+        """Return the functions' values and the kernels' constants, for whole groups of lanes."""
+        parameters = self._inputs.parameters[samples].T
+        values = dict(self._shared)
+        for function, modes in self._modes.items():
+            varying = modes @ parameters[self._inputs.random[function].columns]
+            values[function] = values[function][:, None] + varying
+        constants = [np.zeros((0, len(samples)))]
+        for constant in self.patch.program.constants:
+            if constant in self._inputs.random:
+                constants.append(parameters[self._inputs.random[constant].columns])
+            else:
+                constants.append(np.repeat(self._data[constant][:, None], len(samples), axis=1))
+        return values, np.concatenate(constants)
+
+    def assemble(self, values: dict[Any, np.ndarray], constants: np.ndarray) -> np.ndarray:
+        """Run the kernels, given the value of every function that they read."""
+        ordered = [values[function] for function in self.patch.program.coefficients]
+        return self.patch.assemble(ordered, constants)
+
+    def evaluate(self, samples: np.ndarray) -> np.ndarray:
+        """Return the rows, (rows, samples), of kernels that do not read the unknown."""
+        out = self.assemble(*self.pack(native.padded(samples)))
+        return (self.patch.combine @ out)[:, : len(samples)]

@@ -1,0 +1,1 @@
+"""Samples of the random inputs: tables, random fields, Karhunen-Loeve expansions."""

@@ -1,0 +1,59 @@
+"""The samples of all random inputs as one table, and their weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.data import RandomInput
+from dolfinx_tdbcur.inputs.random_field import RandomField, require_space, sample_table
+
+
+def parameter_table(
+    samples: Any, u: fem.Function, t: fem.Constant | None
+) -> tuple[dict[Any, RandomInput], np.ndarray | None]:
+    """Return each random input's place in the table (s, d), and the table if there is one."""
+    if not isinstance(samples, Mapping):
+        raise TypeError(
+            "samples must map each random fem.Constant to its values, as in samples={xi: array}."
+        )
+    random, tables, start = {}, [], 0
+    for position, (item, values) in enumerate(samples.items()):
+        what = f"the random input number {position} ({item})"
+        if item is u or item is t:
+            raise ValueError("Neither the unknown nor t can be in samples. Use initial= for u.")
+        if isinstance(item, fem.Constant):
+            table, modes, mean = sample_table(values, item.ufl_shape, what), None, None
+        elif isinstance(item, fem.Function) and isinstance(values, RandomField):
+            require_space(values, item.function_space, what)
+            table, modes, mean = values._coordinates, values._modes, values._mean
+        else:
+            raise TypeError(
+                f"samples maps a {type(item).__name__} to a {type(values).__name__}. Map a "
+                "fem.Constant to an array, or a fem.Function to a RandomField."
+            )
+        random[item] = RandomInput(slice(start, start + table.shape[1]), modes, mean)
+        tables.append(table)
+        start += table.shape[1]
+    lengths = [len(table) for table in tables]
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"The random inputs have unequal numbers of samples, {lengths}. Row i of every array "
+            "belongs to sample i, so give all the same length."
+        )
+    return random, np.hstack(tables) if tables else None
+
+
+def normalised_weights(weights: Any, count: int) -> np.ndarray:
+    """Return the samples' weights, scaled to sum to one."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    values = sample_table(weights, (), "weights")[:, 0]
+    if len(values) != count:
+        raise ValueError(f"There are {len(values)} weights for {count} samples. Give one for each.")
+    if not values.sum() > 1e-12 * np.abs(values).sum():
+        raise ValueError("The weights must have a positive sum. Check their signs.")
+    return values / values.sum()

@@ -1,0 +1,1 @@
+"""Implicit TDB-CUR: columns, basis, rows, audit, compression."""

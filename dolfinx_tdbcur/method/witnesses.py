@@ -1,0 +1,82 @@
+"""Witnesses: random samples, advanced in full from the start, that measure the true error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.method.columns import Trajectories
+from dolfinx_tdbcur.method.control import Decision
+from dolfinx_tdbcur.method.norm import field_sizes
+from dolfinx_tdbcur.method.spectrum import Spectrum
+
+_DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
+_NOISE_MARGIN = 100
+
+
+def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
+    """Return the witnesses. Their draw is apart from all others, so they never change a result."""
+    random = np.random.default_rng([seed, 2])
+    return random.choice(len(shares), min(count, len(shares)), replace=False, p=shares)
+
+
+def witness_tolerance(solver: float) -> float:
+    """Return the Newton tolerance of the witnesses, given that of the columns.
+
+    It is tight enough to tell a small spread between samples from the noise of the solver.
+    """
+    return min(solver, 1e-9)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The relative error of each field of a state.
+
+    Attributes:
+        error: The estimate.
+        bound: What the error may be, given that the witnesses are few.
+        spread: The deviation of the samples from their mean, or 0 where there is none to speak of.
+    """
+
+    error: np.ndarray
+    bound: np.ndarray
+    spread: np.ndarray
+
+
+def estimate(
+    space: Space,
+    witnesses: Trajectories,
+    shares: np.ndarray,
+    spectrum: Spectrum,
+    decision: Decision,
+    solver: float,
+) -> Estimate:
+    """Add what the witnesses see of the carried state to the known error of the shown one."""
+    count = len(witnesses.samples)
+    if not count:
+        unknown = np.full(space.fields, np.nan)
+        return Estimate(unknown, unknown, np.zeros(space.fields))
+    exact = witnesses.states[0].T
+    kept = slice(decision.kept)
+    factors = spectrum.factors
+    carried = factors.basis[:, kept] @ factors.coefficients[kept, witnesses.samples]
+    stress = spectrum.measure.emphasis[:, witnesses.samples] / np.sqrt(shares[witnesses.samples])
+    units = spectrum.measure.sizes
+    parts = np.hstack([exact - carried, exact - exact.mean(axis=1, keepdims=True), exact])
+    squares = space.squared_l2(parts / units[space.field, None]).reshape(space.fields, 3, count)
+    # The sizes hold only the diagonal of the mass matrix; the witnesses show what that omits.
+    diagonal = np.square(field_sizes(space, exact / units[space.field, None]))
+    ratio = np.divide(squares[:, 2], diagonal, out=np.ones_like(diagonal), where=diagonal > 0)
+    # The audit leaves round-off some room, so a field of nothing else must not count as wrong.
+    noise = _NOISE_MARGIN * spectrum.noise
+    seen = np.sqrt(np.mean(squares[:, 0] / ratio * np.square(stress * units[:, None]), axis=1))
+    apart = np.sqrt(squares[:, 1].sum(axis=1) / np.maximum(squares[:, 2].sum(axis=1), count))
+    errors = spectrum.errors
+    seen, apart = np.maximum(seen - noise, errors[:, decision.kept]), np.maximum(apart - noise, 0)
+    dropped = np.sqrt(np.maximum(errors[:, decision.shown] ** 2 - errors[:, decision.kept] ** 2, 0))
+    spread = np.maximum(spectrum.spreads - noise, 0)
+    real = (apart > 30 * witness_tolerance(solver)) | (spread > max(100 * solver, 1e-6))
+    spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
+    return Estimate(np.hypot(seen, dropped), np.hypot(_DOUBT * seen, dropped), real * spread)

@@ -1,0 +1,1 @@
+"""Files of results: the archive, and series for ParaView."""

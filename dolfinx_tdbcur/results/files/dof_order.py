@@ -1,0 +1,208 @@
+"""An order of the DOFs that does not depend on the partition of the mesh.
+
+A DOF's home is the first cell that touches it, in the order in which the cells were given to
+DOLFINx. DOFs are sorted by home, then by their place in that cell.
+
+In elements such as Nedelec's, a DOF's meaning also depends on how its edge or face is oriented,
+which changes with the partition. So values go with the orientation of their home, and are
+transformed, through the reference cell, only where the reader's differs. On the same partition
+they come back to the last bit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, unroll
+from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.results.files.figures import agree, figure, scattered, scramble
+
+
+def _components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if V.num_sub_spaces == 0:
+        yield V
+    for i in range(V.num_sub_spaces):
+        yield from _components(V.sub(i))
+
+
+def cell_keys(msh: Any) -> np.ndarray:
+    """Return a number for each owned cell that it has in every partition."""
+    count = msh.topology.index_map(msh.topology.dim).size_local
+    try:
+        keys = np.asarray(msh.topology.original_cell_index, dtype=np.int64)[:count]
+    except RuntimeError:
+        keys = np.zeros(0, dtype=np.int64)
+    if msh.comm.allreduce(len(keys) == count, MPI.LAND):
+        return keys
+    # A submesh has no original cells, but its nodes keep their original numbers.
+    nodes = np.asarray(msh.geometry.input_global_indices)[compat.geometry_dofmap(msh)[:count]]
+    return (scramble(*nodes.T) >> np.uint64(1)).astype(np.int64)
+
+
+def _firsts(labels: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Return, for each distinct label in ascending order, the entry with the least key."""
+    order = np.lexsort((keys, labels))
+    return order[np.diff(labels[order], prepend=-1) != 0]
+
+
+class DofOrder:
+    """Moves vectors, one at a time, between the ranks of a mesh and the order of a file.
+
+    All methods are collective. A vector in file order is whole on the mesh's first rank, and empty
+    on the others.
+
+    Attributes:
+        size: The number of DOFs.
+        oriented: Whether the meaning of some DOFs depends on the orientation of their cell.
+        orientations: DOLFINx's permutation info of each DOF's home, in file order.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.comm, self.owned = V, V.mesh.comm, owned_size(V)
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
+        self._counts = self.comm.allgather(self.owned)
+        self._parts = list(_components(V))
+        self._keys = keys = cell_keys(V.mesh)
+        tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
+        self._edges = np.cumsum([0, *(table.shape[1] for table in tables)])
+        self._dofs = dofs = np.hstack(tables)
+        self.oriented = any(part.element.needs_dof_transformations for part in self._parts)
+        info = np.zeros(len(keys), dtype=np.int64)
+        if self.oriented:
+            V.mesh.topology.create_entity_permutations()
+            info[:] = V.mesh.topology.get_cell_permutation_info()[: len(keys)]
+
+        blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        labels = unroll(blocks.astype(np.int64), block)
+        firsts = _firsts(dofs.ravel(), np.repeat(keys, dofs.shape[1]))
+        (cells, places), touched = np.divmod(firsts, dofs.shape[1]), dofs.ravel()[firsts]
+        mine = np.column_stack([labels[touched], keys[cells], places, info[cells]])
+        offers = self.comm.gather(mine) or [mine[:0]]
+        homes = np.vstack(offers)
+        homes = homes[_firsts(homes[:, 0], homes[:, 1])]
+        self._home_of_dof = np.zeros(len(labels), dtype=np.int64)
+        self._home_of_dof[touched] = self.comm.scatter([homes[one[:, 0], 1] for one in offers])
+        homes = homes[np.lexsort((homes[:, 2], homes[:, 1]))]
+        self._labels, self._homes, self._places, self.orientations = homes.T.copy()
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Return the values at the owned DOFs as a vector in file order."""
+        whole = np.empty(len(self._labels))
+        self.comm.Gatherv(np.ascontiguousarray(values, dtype=float), [whole, self._counts])
+        return whole[self._labels]
+
+    def scatter(self, vector: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+        """Return the values at the owned DOFs of a vector that goes with `orientations`."""
+        whole, values = np.empty(len(self._labels)), np.empty(self.owned)
+        whole[self._labels] = self._reorient(vector, orientations, self.orientations)
+        self.comm.Scatterv([whole, self._counts], values)
+        return values
+
+    def on_reference_cells(self, values: np.ndarray) -> np.ndarray:
+        """As `gather`, but for unturned cells, so that the values are those of every partition."""
+        return self._reorient(self.gather(values), self.orientations, 0 * self.orientations)
+
+    def components(self) -> list[np.ndarray]:
+        """Return a mask, in file order, for each scalar component or indivisible element."""
+        number = np.searchsorted(self._edges, self._places, side="right") - 1
+        return [number == i for i in range(len(self._parts))]
+
+    def _reorient(self, vector: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        if not self.oriented:
+            return vector
+        vector = vector.copy()
+        for i, (part, inside) in enumerate(zip(self._parts, self.components(), strict=True)):
+            (turned,) = np.nonzero(inside & (old != new))
+            if not (len(turned) and part.element.needs_dof_transformations):
+                continue
+            # A transformation mixes only the DOFs of one edge or face, which share their home.
+            _, first, cell = np.unique(self._homes[turned], return_index=True, return_inverse=True)
+            place = self._places[turned] - self._edges[i]
+            table = np.zeros((len(first), self._edges[i + 1] - self._edges[i]))
+            table[cell, place] = vector[turned]
+            part.element.Tt_apply(table.reshape(-1), old[turned[first]].astype(np.uint32), 1)
+            part.element.Tt_inv_apply(table.reshape(-1), new[turned[first]].astype(np.uint32), 1)
+            vector[turned] = table[cell, place]
+        return vector
+
+    def positions(self, dofs: np.ndarray) -> list[int]:
+        """Return the places in the file of the owned DOFs that the ranks name."""
+        labels = self.comm.gather(dofs.astype(np.int64) + self._start)
+        found = None if labels is None else np.argsort(self._labels)[np.concatenate(labels)]
+        return self.comm.bcast(found).tolist()
+
+    def labels(self, positions: list[int]) -> np.ndarray:
+        """Return the global indices of the DOFs at some places in the file."""
+        return self.comm.bcast(self._labels[positions] if self.comm.rank == 0 else None)
+
+    def owned_among(self, labels: np.ndarray) -> np.ndarray:
+        """Return the local indices of the owned DOFs among global ones."""
+        dofs = labels - self._start
+        return dofs[(dofs >= 0) & (dofs < self.owned)]
+
+    def describe(self) -> dict[str, Any]:
+        """Return what identifies the mesh and the space, in any partition."""
+        msh, keys = self.V.mesh, self._keys[:, None]
+        nodes = compat.geometry_dofmap(msh)[: len(keys)]
+        geometry = np.zeros((3, 2))
+        for axis in range(3):
+            x = msh.geometry.x[nodes, axis].astype(float)
+            geometry[axis] = np.sum(x * scattered(keys, np.arange(x.shape[1]))), np.sum(x * x)
+        geometry = total(self.comm, geometry)
+        geometry[:, 1] = np.sqrt(geometry[:, 1].sum())
+        links = scramble(keys, np.arange(self._dofs.shape[1]), self._home_of_dof[self._dofs])
+        return {
+            "cell": msh.topology.cell_type.name,
+            "cells": int(msh.topology.index_map(msh.topology.dim).size_global),
+            "geometry": geometry.tolist(),
+            "dofs": int(self.size),
+            "element": str(self.V.ufl_element()),
+            "shape": [int(length) for length in self.V.value_shape],
+            "basis": [entry for part in self._parts for entry in _element_figures(part)],
+            "links": f"{self.comm.allreduce(int(links.sum())) % 2**64:016x}",
+        }
+
+
+def _element_figures(part: fem.FunctionSpace) -> list[list[float]]:
+    """Describe an element by what it does, since its name changes with the version of Basix."""
+    element = part.ufl_element()
+    if element.is_quadrature or element.family_name == "real":
+        return [[float(element.dim), 0.0]]
+    basix_element, dimension = element.basix_element, part.mesh.topology.dim
+    points = 0.2 + 0.08 * scattered(np.arange(4 * dimension)).reshape(4, dimension)
+    infos = (scramble(np.arange(8)) >> np.uint64(34)).astype(np.uint32)
+    turned = scattered(np.arange(len(infos) * basix_element.dim))
+    if part.element.needs_dof_transformations:
+        part.element.Tt_apply(turned, infos, 1)
+    mapping = [float(basix_element.map_type.value), 0.0]
+    return [figure(basix_element.tabulate(0, points)), figure(turned), mapping]
+
+
+def mismatch(stored: dict[str, Any], mine: dict[str, Any]) -> str | None:
+    """Say how two results of `DofOrder.describe` differ, if they do."""
+    if (stored["cell"], stored["cells"]) != (mine["cell"], mine["cells"]):
+        return (
+            f"another mesh, of {stored['cells']} {stored['cell']} cells; this one has "
+            f"{mine['cells']} {mine['cell']} cells"
+        )
+    if not agree(stored["geometry"], mine["geometry"], 1e-12):
+        return (
+            "another mesh, whose cells lie elsewhere or were given in another order (as they are "
+            "when a mesh is refined on another number of ranks)"
+        )
+    if stored["shape"] != mine["shape"] or not agree(stored["basis"], mine["basis"], 1e-9):
+        return f"another function space, of {stored['element']}; this one is of {mine['element']}"
+    if (stored["dofs"], stored["links"]) != (mine["dofs"], mine["links"]):
+        return (
+            f"another function space or mesh, whose cells share their {stored['dofs']} DOFs in "
+            f"another way (this one has {mine['dofs']}): one may be discontinuous or periodic"
+        )
+    return None

@@ -1,0 +1,187 @@
+"""Writes and reads the files of a run on many ranks. One rank touches the file, mode by mode."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.results.files.archive import Archive, write_archive
+from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
+from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.state import State
+
+
+@dataclasses.dataclass
+class Contents:
+    """What goes into a file.
+
+    Attributes:
+        header: Whatever JSON can hold.
+        arrays: Arrays that are whole on every rank.
+        vectors: Arrays (owned DOFs, k). The file holds each as (k, all DOFs).
+    """
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    vectors: dict[str, np.ndarray]
+
+    @classmethod
+    def of_results(
+        cls,
+        order: DofOrder,
+        states: list[tuple[float, Factors]],
+        weights: np.ndarray,
+        history: list[Any],
+        column_solves: int,
+        chosen_dofs: np.ndarray,
+    ) -> Contents:
+        """Return the contents that make up a solution. Collective."""
+        header = {
+            "kind": "solution",
+            "space": order.describe(),
+            "times": [t for t, _ in states],
+            "history": [vars(record) for record in history],
+            "column_solves": column_solves,
+            "chosen_dofs": order.positions(chosen_dofs),
+        }
+        contents = cls(header, {"weights": weights}, {})
+        for number, (_, factors) in enumerate(states):
+            contents.add_factors(f"states/{number}", factors)
+        return contents
+
+    def add_factors(self, name: str, factors: Factors) -> None:
+        """Add both factors of a state."""
+        self.vectors[f"{name}/basis"] = factors.basis
+        self.arrays[f"{name}/coefficients"] = factors.coefficients
+
+
+def writing_role(comm: MPI.Comm, within: MPI.Comm) -> tuple[bool, bool]:
+    """Tell whether this rank's copy of the mesh is the one written, and whether it writes it."""
+    written = bool(within.allreduce(comm.rank == 0, MPI.LOR))
+    return written, written and within.rank == 0
+
+
+def write(
+    path: Path, comm: MPI.Comm, order: DofOrder, contents: Contents, guard: Callable[[], None]
+) -> None:
+    """Write a file, unless `guard`, which runs on the writing rank, raises. Collective."""
+    written, writes = writing_role(comm, order.comm)
+    modes = (order.gather(mode) for block in contents.vectors.values() for mode in block.T)
+    whole = contents.arrays | ({"orientations": order.orientations} if order.oriented else {})
+    arrays: dict[str, tuple[tuple[int, ...], Iterable[Any]]] = {
+        name: (array.shape, [array]) for name, array in whole.items()
+    }
+    for name, block in contents.vectors.items():
+        arrays[name] = (block.shape[1], int(order.size)), itertools.islice(modes, block.shape[1])
+    with together(comm):
+        try:
+            if writes:
+                guard()
+                write_archive(path, contents.header, arrays)
+        finally:
+            # The other ranks send all their modes, even if the writer has failed.
+            if written and order.comm.size > 1:
+                collections.deque(modes, maxlen=0)
+
+
+def require_results(path: Path) -> None:
+    """Refuse to replace anything but a sound file of results."""
+    if not path.is_file():
+        return
+    try:
+        with contextlib.closing(Archive(path)) as archive:
+            if archive.header["kind"] == "solution":
+                return
+            cause = f"{path} is a {archive.header['kind']}, not a file of results."
+    except ValueError as error:
+        cause = str(error)
+    raise FileExistsError(
+        f"{cause} It was left as it is: save under another name, or pass overwrite=True."
+    )
+
+
+class Reader:
+    """A file that is open on all the ranks of a mesh. All methods are collective over those.
+
+    Raises:
+        ValueError: The file cannot be read, or belongs to another mesh or space.
+    """
+
+    def __init__(self, path: Path, order: DofOrder) -> None:
+        self._order, self._comm = order, order.comm
+        self._archive: Archive | None = None
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._archive = Archive(path)
+        self.header: dict[str, Any] = self._shared(lambda archive: archive.header)
+        if difference := self._comm.bcast(mismatch(self.header["space"], order.describe())):
+            self.close()
+            raise ValueError(
+                f"{path} belongs to {difference}. Build the mesh and the space as the run that "
+                "wrote it did, or name another file."
+            )
+        self._orientations = order.orientations
+        with together(self._comm):
+            if self._archive and order.oriented:
+                self._orientations = self._archive.array("orientations").astype(np.int64)
+
+    def close(self) -> None:
+        """Close the file."""
+        if self._archive:
+            self._archive.close()
+
+    def _shared(self, read: Callable[[Archive], Any]) -> Any:
+        with together(self._comm):
+            value = read(self._archive) if self._archive else None
+        return value if self._comm.size == 1 else self._comm.bcast(value)
+
+    def array(self, name: str) -> np.ndarray:
+        """Return an array, whole on every rank."""
+        return self._shared(lambda archive: archive.array(name))
+
+    def vectors(self, name: str) -> np.ndarray:
+        """Return vectors at the owned DOFs, (owned, k)."""
+        result = np.empty((self._order.owned, self.header["arrays"][name][0]))
+        rows: Iterator[np.ndarray] = (
+            self._archive.rows(name) if self._archive else itertools.repeat(np.zeros(0))
+        )
+        for column in result.T:
+            with together(self._comm):
+                row = next(rows)
+            column[:] = self._order.scatter(row, self._orientations)
+        return result
+
+    def factors(self, name: str) -> Factors:
+        """Return the factors of a state."""
+        return Factors(self.vectors(f"{name}/basis"), self.array(f"{name}/coefficients"))
+
+    def states(self, count: int | None = None, origin: Origin | None = None) -> list[State]:
+        """Return the states of the solution, or the first few."""
+        weights = self.array("weights")
+        return [
+            State(self._order.V, t, self.factors(f"states/{number}"), weights, origin)
+            for number, t in enumerate(self.header["times"][:count])
+        ]
+
+
+def from_fields(kind: Any, stored: dict[str, Any]) -> Any:
+    """Rebuild a dataclass. A field that is newer than the file takes its default, or else zero."""
+    values = {}
+    for field in dataclasses.fields(kind):
+        if field.name in stored:
+            value = stored[field.name]
+            values[field.name] = tuple(value) if isinstance(value, list) else value
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            values[field.name] = 0
+    return kind(**values)

@@ -1,0 +1,133 @@
+"""The entry points that run to the end."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+
+from mpi4py import MPI
+
+from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.method.control import RankBand
+from dolfinx_tdbcur.method.low_rank import LowRank
+from dolfinx_tdbcur.method.reference import Reference
+from dolfinx_tdbcur.method.setting import setting_for
+from dolfinx_tdbcur.method.steps import Carried
+from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.problem.statement import Statement
+from dolfinx_tdbcur.results.solution import Solution
+from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.run import checkpoint as checkpoints
+from dolfinx_tdbcur.run import observers
+from dolfinx_tdbcur.run.loop import Loop, Part
+from dolfinx_tdbcur.run.opening import open_loop
+from dolfinx_tdbcur.run.options import Options
+from dolfinx_tdbcur.schemes.tableaus import SchemeLike
+
+
+def solve(
+    problem: RandomProblem,
+    t_span: tuple[float, float],
+    dt: float,
+    *,
+    scheme: SchemeLike = "dirk2",
+    tol: float | None = None,
+    rank: int | RankBand | None = None,
+    max_rank: int | None = None,
+    witnesses: int = 4,
+    screen: int | None = None,
+    seed: int = 0,
+    algorithm: str = "default",
+    oversampling: int = 15,
+    save_every: int | None = None,
+    callback: Callable[[State], object] | None = None,
+    comm: MPI.Intracomm | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a problem for all its samples, by implicit TDB-CUR.
+
+    Args:
+        problem: The PDE and its samples.
+        t_span: The first and the last time.
+        dt: The time step; it shrinks to divide the span.
+        scheme: "be", "am2", "bdf2", "bdf3", "bdf4", "dirk2", "dirk3", "dirk4", or a DIRK tableau:
+            `(A, b)`, `(A, b, c)`, or an object with those attributes.
+        tol: The L2 error over space and samples, relative to each field's norm, against the same
+            scheme on every sample. The default is 1e-4. Where it is missed, a warning says so.
+        rank: A fixed rank or a `RankBand`, in place of `tol`. Neither controls the error.
+        max_rank: The highest rank; a run that needs more warns, and goes on at it. By default, a
+            run that needs more than 300 stops with an error.
+        witnesses: The number of random samples that are advanced in full to estimate the error.
+        screen: Under `tol`, the number of samples whose whole residual is checked in each step.
+            The default is all of up to 512 samples, else 256.
+        seed: The seed of all random choices.
+        algorithm: "default", or "published" for the paper's Algorithm 1, which needs `rank`.
+        oversampling: The number of rows beyond the interpolation points, the paper's e.
+        save_every: Keep the state after every so many steps. The first and last are always kept.
+        callback: `callback(state)` is called after each step.
+        comm: All the ranks that work together. The default is the mesh's communicator.
+        checkpoint: A file that the run keeps up to date. If it exists, the run resumes from it; if
+            it belongs to another run, it is refused and left as it is.
+        checkpoint_every: Write the checkpoint after every so many steps, not every three minutes.
+            It is also written at the end.
+        progress: Show a progress bar. By default it shows on a terminal only.
+
+    Raises:
+        SampleError: A sample could not be solved. This error, and any other that stops the steps
+            (Ctrl-C included), has the solution so far as its attribute `solution`.
+    """
+    loop = open_loop(locals(), low_rank)
+    path = loop.options.checkpoint
+    return _finish(loop, [] if path is None else [checkpoints.checkpoint(loop, path)])
+
+
+def solve_full(
+    problem: RandomProblem,
+    t_span: tuple[float, float],
+    dt: float,
+    *,
+    scheme: SchemeLike = "dirk2",
+    samples: Iterable[int] | None = None,
+    newton_tol: float = 1e-12,
+    save_every: int | None = None,
+    callback: Callable[[State], object] | None = None,
+    comm: MPI.Intracomm | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve every sample, or the listed ones, in full. It holds them all in memory.
+
+    Args:
+        problem: The PDE and its samples.
+        t_span: The first and the last time.
+        dt: The time step; it shrinks to divide the span.
+        scheme: As for `solve`.
+        samples: The numbers of the samples to solve. The states hold those, in that order.
+        newton_tol: The error, relative to each field, that Newton's method leaves in a stage.
+        save_every: As for `solve`.
+        callback: As for `solve`.
+        comm: As for `solve`.
+        progress: As for `solve`.
+
+    Raises:
+        SampleError: A sample could not be solved.
+    """
+    return _finish(open_loop(locals(), _reference), [])
+
+
+def low_rank(model: Model, statement: Statement, options: Options) -> LowRank:
+    """Return the method of `solve` and `Stepper`."""
+    assert options.low_rank is not None
+    keep, steps = len(options.scheme.formulas), options.grid.steps
+    return LowRank(setting_for(model, statement.weights, options.low_rank, steps, keep))
+
+
+def _reference(model: Model, statement: Statement, options: Options) -> Reference:
+    keep = len(options.scheme.formulas)
+    return Reference(model, statement.weights, options.samples, options.newton_tol, keep)
+
+
+def _finish(loop: Loop[Carried], last: list[Part]) -> Solution:
+    watching = [observers.callback(loop)] if loop.watched else []
+    return loop.finish([observers.progress(loop), *watching, *last])

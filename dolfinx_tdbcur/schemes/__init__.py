@@ -1,0 +1,1 @@
+"""Time schemes as tables of stages, and the grid of times."""

@@ -1,1 +1,0 @@
-"""Schemes, the low-rank step, its error control, and the time loop."""

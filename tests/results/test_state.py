@@ -1,0 +1,356 @@
+import sys
+import tracemalloc
+
+from mpi4py import MPI
+
+import basix
+import launcher
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem, mesh
+from result_oracle import COEFFICIENTS, COUNT, EQUAL, exact, mesh_of, polynomials, state_of
+
+import dolfinx_tdbcur as tdb
+from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.results.functional import Origin, is_affine
+from dolfinx_tdbcur.results.state import State
+
+POINTS = np.array([[0.31, 0.42, 0], [1, 1, 0], [0, 0.5, 0], [0.5, 0.5, 0], [0.9, 0.05, 0]])
+REPEATS = np.random.default_rng(1).integers(0, 4, COUNT)
+SIGNED = np.where(np.arange(COUNT) == 7, -0.02, 1.02 / (COUNT - 1))
+
+
+@pytest.fixture(scope="module")
+def square():
+    return mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+
+
+@pytest.fixture(scope="module")
+def V(square):
+    return fem.functionspace(square, ("P", 2))
+
+
+@pytest.mark.parametrize("weights", [EQUAL, REPEATS / REPEATS.sum(), SIGNED])
+def test_moments(V, weights):
+    state, fields = state_of(V, polynomials(2), weights=weights), polynomials(2)
+    dense, probe = exact(fields, V.tabulate_dof_coordinates()), exact(fields, POINTS)[:, 0]
+    spread = dense - weights @ dense
+    np.testing.assert_allclose(state.variance().x.array, weights @ spread**2)
+    wanted = (weights * (probe - weights @ probe)) @ spread
+    np.testing.assert_allclose(state.covariance(POINTS[0, :2]).x.array, wanted)
+
+
+@pytest.mark.parametrize("repeats", [np.ones(COUNT, dtype=int), REPEATS])
+def test_weights_act_as_repeated_samples(V, repeats):
+    state = state_of(V, polynomials(2), weights=repeats / repeats.sum())
+    ordered = np.sort(np.repeat(state.to_dense(), repeats, axis=1), axis=1)
+    count = repeats.sum()
+    for k in range(1, count + 1):
+        for q in (k / count, (k - 0.5) / count):
+            np.testing.assert_allclose(state.quantile(q).x.array, ordered[:, k - 1])
+    np.testing.assert_allclose(state.quantile(0).x.array, ordered[:, 0])
+    np.testing.assert_allclose(state.exceedance(0.3).x.array, (ordered > 0.3).mean(axis=1))
+
+
+@pytest.mark.parametrize("identity", [False, True])
+def test_tiny_spread(V, identity):
+    levels = 1 + 1e-8 * COEFFICIENTS[0]
+    if identity:
+        state = state_of(V, [lambda x, a=a: a * (1 + x[0]) for a in levels], np.eye(COUNT))
+    else:
+        state = state_of(V, [lambda x: 1 + x[0]], levels[None])
+    wanted = 1e-8 * COEFFICIENTS[0].std() * (1 + V.tabulate_dof_coordinates()[:, 0])
+    np.testing.assert_allclose(state.std().x.array, wanted, rtol=1e-6)
+    np.testing.assert_allclose(state.covariance([0, 0]).x.array, wanted * wanted.min(), rtol=1e-6)
+
+
+def test_negative_variance_shows_even_in_a_small_field(square):
+    W, weights = fem.functionspace(square, ("P", 1, (2,))), np.array([1.0, -1.0, 1.0])
+    fields = [lambda x: [1 + x[0], 0 * x[0]], lambda x: [0 * x[0], 1e-8 + 0 * x[0]]]
+    state = state_of(W, fields, np.array([[-1.0, 0, 1], [0, 1, 0]]), weights)
+    with pytest.warns(tdb.AccuracyWarning, match="negative"):
+        np.testing.assert_allclose(state.variance().x.array[1::2], -2e-16)
+    with pytest.warns(tdb.AccuracyWarning, match="negative"):
+        std = state.std().x.array
+    assert np.isnan(std[1::2]).all() and (std[::2] > 0).all()
+    for method in (state.quantile, state.exceedance):
+        with pytest.raises(ValueError, match="negative"):
+            method(0.5)
+
+
+def test_round_off_is_no_negative_variance(V):
+    levels = np.array([[1, 1 + 1e-15, 1]])
+    state = state_of(V, polynomials(1)[:1], levels, np.array([1.0, -1.0, 1.0]))
+    assert not state.std().x.array.any()
+
+
+def test_equal_samples_have_one_mode(V):
+    state = state_of(V, polynomials(2)[:1] * COUNT, np.eye(COUNT))
+    lengths = [np.linalg.norm(state.mode(k).x.array) for k in range(state.rank)]
+    assert lengths[0] == pytest.approx(1) and max(lengths[1:]) < 2
+
+
+def test_rank_zero(square):
+    state = state_of(fem.functionspace(square, ("P", 1, (2,))), [], COEFFICIENTS[:0])
+    for part in (state.std(), state.quantile(0.5), state.covariance([0.5, 0.5], component=1)):
+        assert not part.x.array.any()
+    assert (state.sub(1).exceedance(-1).x.array == pytest.approx(1)) and state.sub(1).rank == 0
+    np.testing.assert_array_equal(state.at(POINTS), np.zeros((COUNT, 5, 2)))
+
+
+def test_no_array_of_all_samples():
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2000), ("P", 1))
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet(np.ones(4000))
+    state = state_of(V, polynomials(2), rng.standard_normal((3, 4000)), weights)
+    tracemalloc.start()
+    state.std(), state.quantile(0.9), state.exceedance(0), state.covariance(0.3), state.at(0.3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.2 * 8 * 2000 * 4000
+
+
+def test_fields_of_a_mixed_space(square):
+    parts = [element("P", "triangle", 3, shape=(2,)), element("N1curl", "triangle", 2)]
+    W = fem.functionspace(square, mixed_element([*parts, element("DG", "triangle", 1)]))
+    fields = polynomials(3, 2), polynomials(1, 2), polynomials(1)
+    state = state_of(W, list(zip(*fields, strict=True)))
+    values = [exact(field, POINTS) for field in fields]
+    np.testing.assert_allclose(state.at(POINTS), np.dstack(values), atol=1e-11)
+    for i in range(3):
+        np.testing.assert_allclose(state.sub(i).at(POINTS), values[i], atol=1e-11)
+    part = state.sub(0).sub(-1)
+    dense = exact(fields[0], part.function_space.tabulate_dof_coordinates())[:, :, 1]
+    np.testing.assert_allclose(part.std().x.array, dense.std(axis=0))
+    np.testing.assert_allclose(part.singular_values, np.linalg.svd(dense)[1][:3])
+    covariance = state.covariance(POINTS[0], component=4).sub(1).collapse()
+    middle = square.geometry.x[square.topology.connectivity(2, 0).links(0)].mean(axis=0)[None]
+    wanted = np.cov(values[2][:, 0], exact(fields[1], middle)[:, 0].T, bias=True)[0, 1:]
+    np.testing.assert_allclose(covariance.eval(middle, [0]), wanted)
+
+
+@pytest.mark.parametrize(
+    ("options", "size"),
+    [
+        ({"family": "N1curl", "degree": 2}, 2),
+        ({"family": "RT", "degree": 2}, 2),
+        ({"family": "DG", "degree": 1, "lagrange_variant": basix.LagrangeVariant.legendre}, None),
+    ],
+)
+def test_moments_as_dofs_are_refused_and_the_remedy_works(square, options, size):
+    fields = polynomials(1, size)
+    state = state_of(fem.functionspace(square, element(cell="triangle", **options)), fields)
+    for call in (state.variance, state.std, lambda: state.quantile(1), lambda: state.exceedance(0)):
+        with pytest.raises(ValueError, match="interpolate"):
+            call()
+    W = fem.functionspace(square, element("DG", "triangle", 2, shape=size and (size,)))
+    wanted = exact(fields, W.tabulate_dof_coordinates()).var(axis=0)
+    np.testing.assert_allclose(state.interpolate(W).variance().x.array, wanted.ravel())
+
+
+@pytest.mark.parametrize("family", ["P", "Regge"])
+def test_symmetric_tensors(family):
+    cube = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 2)
+    options = {"shape": (3, 3), "symmetry": True} if family == "P" else {}
+    V = fem.functionspace(cube, element(family, "tetrahedron", 1, **options))
+    fields = [lambda x, f=f: f(x)[[0, 1, 2, 1, 3, 4, 2, 4, 5]] for f in polynomials(1, 6)]
+    state, wanted = state_of(V, fields), exact(fields, POINTS).reshape(COUNT, -1, 3, 3)
+    np.testing.assert_allclose(state.at(POINTS), wanted, atol=1e-12)
+    W = fem.functionspace(cube, ("DG", 1, (3, 3)))
+    np.testing.assert_allclose(state.interpolate(W).at(POINTS), wanted, atol=1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e6])
+def test_points_find_their_cell_at_any_scale(scale):
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    msh.geometry.x[:] *= scale
+    above = [lambda x: 1.0 * (x[1] > x[0])]
+    state = state_of(fem.functionspace(msh, ("DG", 0)), above, np.ones((1, COUNT)))
+    values = state.at(scale * np.array([[0.5, 0.5001], [0.5001, 0.5], [0, 1]]))
+    np.testing.assert_allclose(values[0], [1, 0, 1], atol=1e-12)
+    with pytest.raises(ValueError, match=r"Point 1, .* outside"):
+        state.at(scale * np.array([[0.5, 0.5], [1.05, 0.5]]))
+
+
+def test_points_in_curved_cells():
+    # The second cell bulges into the first one's hull, and the first beyond all the nodes.
+    nodes = [[0, 0], [1, 0], [0, 1], [1, 1], [0.4, 0.4], [0, 0.5], [0.5, -0.1], [0.5, 1], [1, 0.5]]
+    domain = ufl.Mesh(element("P", "triangle", 2, shape=(2,)))
+    cells = np.array([[0, 1, 2, 4, 5, 6], [3, 1, 2, 4, 7, 8]])
+    msh = mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=np.array(nodes), e=domain)
+    fields = [lambda x: 1.0 * (x[0] + x[1] > 1)]
+    state = state_of(fem.functionspace(msh, ("DG", 0)), fields, np.ones((1, COUNT)))
+    np.testing.assert_allclose(state.at([[0.45, 0.45], [0.38, 0.38], [0.3, -0.08]])[0], [1, 0, 0])
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_points_just_off_a_box_take_the_nearest_value(cell, scale):
+    kind = mesh.CellType[cell]
+    dim = mesh.cell_dim(kind)
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    msh, fields = create(MPI.COMM_SELF, *[2] * dim, kind), polynomials(2)
+    state = state_of(fem.functionspace(msh, ("P", 2)), fields)
+    msh.geometry.x[:] *= scale
+    points = np.random.default_rng(0).uniform(-0.5, 1.5, (60, 3)).clip(-0.04, 1.04)
+    points[:, dim:] = 0
+    np.testing.assert_allclose(state.at(scale * points), exact(fields, points.clip(0, 1)), 1e-6)
+    with pytest.raises(ValueError, match="outside"):
+        state.at(scale * np.array([1.09, 0.5, 0]))
+
+
+def test_points_on_the_circle_around_a_polygon():
+    angles = np.arange(16) * np.pi / 8
+    circle = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    octagon = mesh_of(MPI.COMM_SELF, "interval", np.c_[:8, 1:9] % 8, circle[::2, :2])
+    fields = polynomials(1)
+    state = state_of(fem.functionspace(octagon, ("P", 1)), fields)
+    feet = circle * np.tile([1, np.cos(np.pi / 8)], 8)[:, None]
+    np.testing.assert_allclose(state.at(circle), exact(fields, feet))
+    for point in (1.01 * circle[1], [0.0, 0.0]):
+        with pytest.raises(ValueError, match="outside"):
+            state.at(point)
+
+
+@pytest.mark.parametrize("shape", [(1,), (1, 1)])
+def test_a_lone_component_is_a_scalar_field(square, shape):
+    fields = polynomials(2)
+    part = state_of(fem.functionspace(square, ("P", 2, shape)), fields).sub(0)
+    np.testing.assert_allclose(part.at(POINTS), exact(fields, POINTS))
+
+
+def test_bad_input(V, square):
+    state = state_of(V, polynomials(2))
+    vector = fem.functionspace(square, ("P", 1, (2,)))
+    for call, text in [
+        (lambda: state.quantile(95), "from 0 to 1"),
+        (lambda: state.exceedance(np.nan), "NaN"),
+        (lambda: state.at(POINTS.T), "one a row"),
+        (lambda: state.at([0.5, 0.5, 0.1]), "outside"),
+        (lambda: state.at([0.5, np.nan]), "not finite"),
+        (lambda: state.sub(0), "no subspaces"),
+        (lambda: state.interpolate(vector), "value shape"),
+        (lambda: state.interpolate(vector.sub(0)), "no subspace"),
+        (lambda: state_of(vector, polynomials(1, 2)).covariance([0, 0]), "component="),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            call()
+
+
+def test_points_on_a_submesh():
+    parent = mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+    cells = mesh.locate_entities(parent, 2, lambda x: x[0] < 0.51)
+    V = fem.functionspace(mesh.create_submesh(parent, 2, cells)[0], ("P", 1))
+    fields, point = polynomials(1), np.array([[0.3, 0.4, 0.0]])
+    np.testing.assert_allclose(state_of(V, fields).at(point).ravel(), exact(fields, point).ravel())
+
+
+@pytest.fixture(scope="module")
+def rod():
+    """A problem whose solution is a + t (1 + g), with g = xi1 x, and its state at t = 0.5."""
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 5)
+    V = fem.functionspace(msh, ("P", 1))
+    u, g, x = fem.Function(V), fem.Function(V), fem.Function(V)
+    x.interpolate(lambda x: x[0])
+    a, t, clock = (fem.Constant(msh, -7.0) for _ in range(3))
+
+    def update(time):
+        clock.value = 3 * time
+
+    samples = {a: COEFFICIENTS[0], g: tdb.RandomField([x], COEFFICIENTS[1:2].T)}
+    F = (tdb.Dt(u) - 1 - g) * ufl.TestFunction(V) * ufl.dx
+    problem = tdb.RandomProblem(F, u, t=t, samples=samples, initial=a, update=update)
+    fields = [lambda x: 1 + 0 * x[0], lambda x: x[0]]
+    state = state_of(V, fields, [[1], [0.5]] * COEFFICIENTS[:2] + [[0.5], [0]], t=0.5)
+    return problem, state, u, g, a, t, clock
+
+
+def test_affine_functional_takes_one_assembly_a_mode(rod):
+    _, state, u, *_ = rod
+    calls = []
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code))
+    try:
+        values = state.functional((2 * u + 5) * ufl.dx + u.dx(0) / 4 * ufl.ds, u)
+    finally:
+        sys.setprofile(None)
+    assert calls.count(fem.assemble_scalar.__code__) == state.rank + 1
+    np.testing.assert_allclose(values, 2 * COEFFICIENTS[0] + 6 + 0.75 * COEFFICIENTS[1])
+
+
+def test_what_counts_as_affine(V):
+    u, w, x = fem.Function(V), fem.Function(V), ufl.SpatialCoordinate(V.mesh)
+    gradient = ufl.grad(u)
+    affine = [ufl.div(w**2 * gradient), ufl.conditional(x[0] < 0.5, u, 1), ufl.dot(gradient, x) / w]
+    other = [abs(u), ufl.sign(u), ufl.conditional(u < 0, u, 0), ufl.max_value(u, 0), w / u, 2**u]
+    other += [ufl.inner(gradient, gradient), u * u.dx(0), ufl.conditional(u < 0, 1, 0)]
+    assert all(is_affine(term * ufl.dx + ufl.avg(u) * ufl.dS, [u]) for term in affine)
+    assert not any(is_affine(u * ufl.dx + term * ufl.ds, [u]) for term in other)
+
+
+def test_functional_of_random_inputs_and_time(rod):
+    problem, state, u, g, a, t, clock = rod
+    form = (a * abs(u) + g + t + 10 * clock) * ufl.ds
+    left, right = COEFFICIENTS[0] + 0.5, COEFFICIENTS[0] + 0.5 + COEFFICIENTS[1] / 2
+    wanted = COEFFICIENTS[0] * (abs(left) + abs(right)) + COEFFICIENTS[1] + 2 * (0.5 + 15)
+    np.testing.assert_allclose(state.functional(form, u, problem=problem), wanted)
+    assert a.value == t.value == clock.value == -7 and not u.x.array.any() and not g.x.array.any()
+    some = np.array([7, 2])
+    factors = Factors(state._factors.basis, state._factors.coefficients[:, some])
+    part = State(
+        u.function_space, 0.5, factors, np.full(2, 0.5), Origin(record_of(problem).inputs, some)
+    )
+    np.testing.assert_allclose(part.functional(form, u), wanted[some])
+    with pytest.raises(ValueError, match="problem="):
+        state.functional(form, u)
+    frozen = state.functional(form, u, fixed=[a, g, t, clock])
+    np.testing.assert_allclose(frozen, -7 * (abs(left) + abs(right)) - 2 * 77)
+
+
+def test_functional_on_subdomains(rod):
+    _, state, u, *_ = rod
+    msh = state.function_space.mesh
+
+    def tagged(name, dim):
+        """The entity in the fifth number i of the rod, or at its start, has the tag i."""
+        entities = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+        msh.topology.create_connectivity(dim, 1)
+        values = (5 * mesh.compute_midpoints(msh, dim, entities)[:, 0] + 0.01).astype(np.int32)
+        return ufl.Measure(name, msh, subdomain_data=mesh.meshtags(msh, dim, entities, values))
+
+    def value(x):
+        return COEFFICIENTS[0] + 0.5 + x * COEFFICIENTS[1] / 2
+
+    dx, ds, dS = tagged("dx", 1), tagged("ds", 0), tagged("dS", 0)
+    form = u * ufl.dx + u * ufl.dx(0) + u * dx((0, 4)) + 3 * u * dx(4, degree=3)
+    wanted = value(0.5) + 0.4 * value(0.1) + 0.8 * value(0.9)
+    form += u * ufl.ds(0) + u * ds(5) + u**2 * ds(5, degree=3)
+    wanted += value(0) + value(1) + value(1) ** 2
+    form += ufl.avg(u) * ufl.dS(1) + ufl.avg(u) * dS(3)
+    np.testing.assert_allclose(state.functional(form, u), wanted + value(0.2) + value(0.6))
+    with pytest.raises(ValueError, match="subdomain 5, but none has tags"):
+        state.functional(u * ufl.ds(5) + u * dx(0), u)
+
+
+def test_bad_functionals(rod):
+    problem, state, u, g, *_ = rod
+    other = fem.Function(state.function_space)
+    fewer = state_of(state.function_space, [], np.zeros((0, 2)), np.full(2, 0.5))
+    for call, text in [
+        (lambda: state.functional(g * ufl.dx, u), "does not hold u"),
+        (lambda: state.functional(tdb.Dt(u) * u * ufl.dx, u), "Dt"),
+        (lambda: state.functional(u * other * ufl.dx, other, problem=problem), "unknown"),
+        (lambda: fewer.functional(u * ufl.dx, u, problem=problem), "not this state's"),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            call()
+    with pytest.raises(TypeError, match="no test or trial"):
+        state.functional(u * ufl.TestFunction(state.function_space) * ufl.dx, u)
+
+
+@pytest.mark.mpi
+def test_distributed_mesh(tmp_path):
+    output = launcher.run(3, "-m", "mpi4py", launcher.HERE / "mpi" / "results.py", tmp_path)
+    assert output.count("checked") == 3
