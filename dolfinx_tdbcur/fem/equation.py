@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,10 +11,10 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.kernels.integrands import quadrature_rules, rules_interfere, with_rules
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
-from dolfinx_tdbcur.fem.kernels.programs import form_program
+from dolfinx_tdbcur.fem.kernels.programs import Entities, Program, form_program
 from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, Slots
 from dolfinx_tdbcur.fem.space import Space, cell_dofs
 from dolfinx_tdbcur.lowrank.selection import locate
@@ -52,7 +51,7 @@ class PatchForm:
         self.compiled = compile_form(form)
 
     @functools.cached_property
-    def _kernels(self) -> Any:
+    def _kernels(self) -> tuple[Program, list[Entities]]:
         return form_program(self._ufl, self.compiled)
 
     @property
@@ -61,6 +60,29 @@ class PatchForm:
         size = self._space.V.element.space_dimension
         shapes = [domain.cells.shape for domain in self._kernels[1]]
         return sum(count * (sides * size) ** self.compiled.rank for count, sides in shapes)
+
+    @property
+    def work(self) -> float:
+        """As `Patch.work`, for all of this rank's entities."""
+        return self._work_on(self._kernels[1])
+
+    def work_around(self, dofs: np.ndarray) -> float:
+        """Return this rank's share of the `work` of the patch of some local DOFs."""
+        return self._work_on(self._around(dofs))
+
+    def _work_on(self, domains: list[Entities]) -> float:
+        program, size, work = self._kernels[0], self._space.V.element.space_dimension, 0.0
+        for kernel, domain in zip(program.kernels, domains, strict=True):
+            count, sides = domain.cells.shape
+            moves = sides * program.inputs + (sides * size) ** self.compiled.rank
+            work += count * kernel.work_with(moves)
+        return work
+
+    def _around(self, dofs: np.ndarray) -> list[Entities]:
+        return [
+            domain[np.unique(_entries(touching, dofs))]
+            for domain, touching in zip(self._kernels[1], self._touching, strict=True)
+        ]
 
     @functools.cached_property
     def _touching(self) -> list[scipy.sparse.csr_matrix]:
@@ -80,11 +102,7 @@ class PatchForm:
 
         The entities are those of the whole form, so the patch's edge is never a boundary.
         """
-        domains = [
-            domain[np.unique(_entries(touching, dofs))]
-            for domain, touching in zip(self._kernels[1], self._touching, strict=True)
-        ]
-        return self._build(self._space.comm, domains, dofs, rows, count)
+        return self._build(self._space.comm, self._around(dofs), dofs, rows, count)
 
     @functools.cached_property
     def whole(self) -> Patch:
@@ -93,7 +111,12 @@ class PatchForm:
         return self._build(MPI.COMM_SELF, self._kernels[1], every, every, len(every))
 
     def _build(
-        self, comm: MPI.Comm, domains: list[Any], dofs: np.ndarray, rows: np.ndarray, count: int
+        self,
+        comm: MPI.Comm,
+        domains: list[Entities],
+        dofs: np.ndarray,
+        rows: np.ndarray,
+        count: int,
     ) -> Patch:
         V = self._space.V
         cells = np.unique(np.concatenate([domain.cells.ravel() for domain in domains]))
@@ -151,6 +174,6 @@ class Equation:
         self.linear = u not in {*derived.coefficients(), *tested}
         self.uniform = self.linear and self.jacobian_inputs.isdisjoint({u, z, *inputs.random})
 
-    def same_jacobian(self, data: Any, other: Any) -> bool:
+    def same_jacobian(self, data: Data, other: Data) -> bool:
         """Tell whether two stages have one Jacobian for all samples and states, on this rank."""
         return self.uniform and all(np.array_equal(data[k], other[k]) for k in self.jacobian_inputs)

@@ -17,7 +17,8 @@ from dolfinx_tdbcur.fem.rows.equations import AllRows
 
 def residuals(problem):
     """Return the residual of each sample at u = z = 0, (paths, DOFs, samples)."""
-    parts, samples = record_of(problem).discretise(False), np.arange(len(problem._parameters))
+    parts = record_of(problem).discretise(False)
+    samples = np.arange(len(parts.inputs.parameters))
     form, size = parts.equation.residual, parts.space.size
     data = parts.inputs.read(0.0, parts.boundary.read) | {parts.inputs.sigma: np.ones(1)}
     zero = np.zeros((1, len(samples)))

@@ -50,6 +50,9 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     # The solver is the pseudo-inverse of the reduced Jacobian. Its columns show all of it.
     units = [np.repeat(unit[:, None], len(samples), axis=1) for unit in np.eye(len(points))]
     inverses = np.array([solve(unit) for unit in units])
+    # Shuffled, so that the factorisation must pivot.
+    tests = inverses[:, :, 0].T[::-1]
+    steps = rows.linearise(0, samples, past, state, np.eye(modes), tests)(residual)
     for k in (0, 4):
         vector, matrix = full_assembly(
             case, samples[k], basis @ state[:, k], basis @ past[:, k], sigma
@@ -62,5 +65,8 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
         reduced = gains[:, None] * (matrix @ basis)[points]
         slack = 1e-13 * np.linalg.cond(reduced) ** 2 * np.abs(reduced).max()
         np.testing.assert_allclose(np.linalg.pinv(inverses[:, :, k].T), reduced, atol=slack, rtol=0)
+        square, right = tests @ reduced, tests @ residual[:, k]
+        slack = 1e-11 * (np.abs(tests) @ np.abs(reduced) @ np.abs(steps[:, k])).max()
+        np.testing.assert_allclose(square @ steps[:, k], right, atol=slack, rtol=0)
     graph = np.setdiff1d(matrix.tocsr()[points].indices, points)
     np.testing.assert_array_equal(np.setdiff1d(rows._jacobian().patch.dofs(case.V), points), graph)

@@ -178,26 +178,33 @@ static inline vd dot(int64_t n, const vd *a, const vd *b) {
   return (s[0] + s[1]) + (s[2] + s[3]);
 }
 
-/* Forms each sample's reduced Jacobian G = (J basis + common)^T, (m, p), and the Cholesky factor
-   of G G^T, with its diagonal inverted. Row i of J has the terms start[i] to start[i + 1], each
-   weight * entries[entry] in a column. The last `m - used` of the m (a multiple of 4) columns
-   are padding. A sample that is singular, or nearly so, turns into NaN, in its own lane alone. */
+/* Forms the reduced Jacobians G = (J basis + common)^T, (m, p), of a group of samples. Row i of J
+   has the terms start[i] to start[i + 1], each weight * entries[entry] in a column. */
+static void reduce(int64_t width, int64_t p, int64_t m, const int32_t *start, const int32_t *entry,
+                   const int32_t *column, const double *weight, const double *entries,
+                   const double *basis, const double *common, vd *terms, vd *G) {
+  for (int64_t t = 0; t < start[p]; ++t)
+    terms[t] = weight[t] * *(const vd *)(entries + entry[t] * width);
+  for (int64_t i = 0; i < p; ++i)
+    for (int64_t j = 0; j < m; j += 4) {
+      vd s[4];
+      for (int u = 0; u < 4; ++u) s[u] = V(common[i * m + j + u]);
+      for (int64_t t = start[i]; t < start[i + 1]; ++t)
+        for (int u = 0; u < 4; ++u) s[u] += terms[t] * basis[column[t] * m + j + u];
+      for (int u = 0; u < 4; ++u) G[(j + u) * p + i] = s[u];
+    }
+}
+
+/* Forms each sample's G, and the Cholesky factor of G G^T, with its diagonal inverted. The last
+   `m - used` of the m (a multiple of 4) columns are padding. A sample that is singular, or nearly
+   so, turns into NaN, in its own lane alone. */
 void factorise(int64_t width, int64_t p, int64_t m, int64_t used, const int32_t *start,
                const int32_t *entry, const int32_t *column, const double *weight,
                const double *entries, const double *basis, const double *common, vd *terms,
                vd *jacobians, vd *factors) {
   for (int64_t g = 0; g < width / LANES; ++g) {
     vd *G = jacobians + g * p * m, *N = factors + g * m * m;
-    for (int64_t t = 0; t < start[p]; ++t)
-      terms[t] = weight[t] * ((const vd *)(entries + entry[t] * width))[g];
-    for (int64_t i = 0; i < p; ++i)
-      for (int64_t j = 0; j < m; j += 4) {
-        vd s[4];
-        for (int u = 0; u < 4; ++u) s[u] = V(common[i * m + j + u]);
-        for (int64_t t = start[i]; t < start[i + 1]; ++t)
-          for (int u = 0; u < 4; ++u) s[u] += terms[t] * basis[column[t] * m + j + u];
-        for (int u = 0; u < 4; ++u) G[(j + u) * p + i] = s[u];
-      }
+    reduce(width, p, m, start, entry, column, weight, entries + g * LANES, basis, common, terms, G);
     gram(p, m, G, N);
     for (int64_t j = 0; j < used; ++j) {
       vd *row = N + j * m;
@@ -224,6 +231,80 @@ void solve(int64_t width, int64_t p, int64_t m, int64_t used, const vd *jacobian
       const vd value = x[j] * N[j * m + j];
       ((vd *)(steps + j * width))[g] = value;
       for (int64_t k = 0; k < j; ++k) x[k] -= N[j * m + k] * value;
+    }
+  }
+}
+
+/* A pivot stays on the diagonal if it is this share of the largest below: lanes swap one by one. */
+#define GOOD_PIVOT 0.1
+/* A pivot that is this share of its column's largest entry is round-off. */
+#define LOST_PIVOT 1e-13
+
+static inline vd magnitude(vd a) { return (vd)((vmask)a & INT64_MAX); }
+static inline vd larger(vd a, vd b) { return SELECT(TRUTH(a > b), a, b); }
+
+/* Overwrites M (n, n) with its LU factors, the diagonal inverted. order (n, LANES) gets the row
+   that each came from. `x` holds n vectors. */
+static void lu(int64_t n, vd *M, int32_t *order, vd *x) {
+  for (int64_t i = 0; i < n * LANES; ++i) order[i] = i / LANES;
+  for (int64_t j = 0; j < n; ++j) {
+    vd size = V(0.0), top = size;
+    for (int64_t i = 0; i < n; ++i) {
+      size = larger(size, magnitude(M[i * n + j]));
+      M[i * n + j] = x[i] = M[i * n + j] - dot(i < j ? i : j, M + i * n, x);
+      if (i >= j) top = larger(top, magnitude(x[i]));
+    }
+    for (int lane = 0; lane < LANES; ++lane) {
+      if (!(fabs(x[j][lane]) < GOOD_PIVOT * top[lane])) continue;
+      int64_t best = j;
+      while (fabs(x[best][lane]) < top[lane]) ++best;
+      for (int64_t k = 0; k < n; ++k) {
+        const double kept = M[j * n + k][lane];
+        M[j * n + k][lane] = M[best * n + k][lane], M[best * n + k][lane] = kept;
+      }
+      const int32_t row = order[j * LANES + lane];
+      order[j * LANES + lane] = order[best * LANES + lane], order[best * LANES + lane] = row;
+    }
+    const vd inverse = 1.0 / SELECT(TRUTH(top > LOST_PIVOT * size), M[j * n + j], NAN);
+    M[j * n + j] = inverse;
+    for (int64_t i = j + 1; i < n; ++i) M[i * n + j] *= inverse;
+  }
+}
+
+/* As `factorise`, but keeps only the LU factors of tests^T G^T, for `tests` (p, m). */
+void factorise_square(int64_t width, int64_t p, int64_t m, int64_t used, const int32_t *start,
+                      const int32_t *entry, const int32_t *column, const double *weight,
+                      const double *entries, const double *basis, const double *common,
+                      const double *tests, vd *terms, vd *G, vd *factors, int32_t *orders) {
+  for (int64_t g = 0; g < width / LANES; ++g) {
+    vd *M = factors + g * used * used;
+    reduce(width, p, m, start, entry, column, weight, entries + g * LANES, basis, common, terms, G);
+    for (int64_t j = 0; j < used; j += 2)
+      for (int64_t i = 0; i < used; i += 4) {
+        vd s[4][2] = {0};
+        for (int64_t k = 0; k < p; ++k)
+          for (int u = 0; u < 4; ++u)
+            for (int v = 0; v < 2; ++v) s[u][v] += tests[k * m + i + u] * G[(j + v) * p + k];
+        for (int u = 0; u < 4; ++u)
+          for (int v = 0; v < 2; ++v)
+            if (i + u < used && j + v < used) M[(i + u) * used + j + v] = s[u][v];
+      }
+    lu(used, M, orders + g * used * LANES, terms);
+  }
+}
+
+/* Solves each sample's square system: right (n, width) to steps (n, width). `x` holds n vectors. */
+void solve_square(int64_t width, int64_t n, const vd *factors, const int32_t *orders,
+                  const double *right, vd *x, double *steps) {
+  for (int64_t g = 0; g < width / LANES; ++g) {
+    const vd *M = factors + g * n * n;
+    const int32_t *order = orders + g * n * LANES;
+    for (int64_t i = 0; i < n * LANES; ++i)
+      ((double *)x)[i] = right[order[i] * width + g * LANES + i % LANES];
+    for (int64_t i = 0; i < n; ++i) x[i] -= dot(i, M + i * n, x);
+    for (int64_t i = n - 1; i >= 0; --i) {
+      x[i] = (x[i] - dot(n - i - 1, M + i * n + i + 1, x + i + 1)) * M[i * n + i];
+      ((vd *)(steps + i * width))[g] = x[i];
     }
   }
 }

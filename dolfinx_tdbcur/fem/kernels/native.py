@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
+from dolfinx_tdbcur.fem.kernels import work
 from dolfinx_tdbcur.fem.kernels.jit import compile_library
 
 LANES = 4
@@ -27,6 +28,11 @@ class Kernel:
     cells: int = 0
     tape: int = 0
     reads_coordinates: bool = True
+    work: float = 0.0
+
+    def work_with(self, moves: int) -> float:
+        """Return the work of an entity that has so many inputs and outputs; see work.py."""
+        return work.of_entity(self.work, moves, stock=not self.vector)
 
 
 class _Job(ctypes.Structure):
@@ -46,6 +52,8 @@ def library() -> ctypes.CDLL:
     loops.assemble_one.argtypes = [_POINTER] * 6
     loops.factorise.argtypes = [_INTEGER] * 4 + [_POINTER] * 10
     loops.solve.argtypes = [_INTEGER] * 4 + [_POINTER] * 5
+    loops.factorise_square.argtypes = [_INTEGER] * 4 + [_POINTER] * 12
+    loops.solve_square.argtypes = [_INTEGER] * 2 + [_POINTER] * 5
     return loops
 
 
@@ -75,6 +83,7 @@ class Job:
         ]
         self._kernel, self._entities = kernel, len(scatter)
         self._sizes = (geometry[0].shape[1], len(source), scatter.shape[1])
+        self.work = len(scatter) * kernel.work_with(len(source) + scatter.shape[1])
         self._job = _Job(
             (kernel.stock, kernel.prepare, kernel.vector, kernel.cells),
             (kernel.reads_coordinates, len(scatter), kernel.tape, *self._sizes),
@@ -190,4 +199,27 @@ class LeastSquares:
         steps = np.empty((self._sizes[3], self._sizes[0]))
         arrays = [*self._factors, padded(residual), self._scratch, steps]
         library().solve(*self._sizes, *[array.ctypes.data for array in arrays])
+        return steps[:, : residual.shape[1]]
+
+
+class Square:
+    """The matrices `tests @ G` of a group of samples, as LU factors."""
+
+    def __init__(self, reduction: Reduction, entries: np.ndarray, tests: np.ndarray) -> None:
+        rows, columns, used = reduction.sizes
+        width, self._tests = entries.shape[1], tests
+        self._sizes = (width, used)
+        self._factors = [np.empty(width * used**2), np.empty(width * used, dtype=np.int32)]
+        self._scratch = np.empty(LANES * used)
+        terms = np.empty(LANES * max(len(reduction.terms[1]), used))
+        across = np.ascontiguousarray(np.pad(tests.T, ((0, 0), (0, columns - used))))
+        arrays = [*reduction.terms, entries, *reduction.matrices, across, terms]
+        arrays += [np.empty(LANES * rows * columns), *self._factors]
+        library().factorise_square(width, *reduction.sizes, *[a.ctypes.data for a in arrays])
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Return each sample's solution, (m, samples), for (p, samples)."""
+        steps = np.empty(self._sizes[::-1])
+        arrays = [*self._factors, padded(self._tests @ residual), self._scratch, steps]
+        library().solve_square(*self._sizes, *[array.ctypes.data for array in arrays])
         return steps[:, : residual.shape[1]]

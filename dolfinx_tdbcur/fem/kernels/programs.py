@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import re
@@ -15,10 +16,15 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.kernels import jit, native
+from dolfinx_tdbcur.fem.kernels import jit, native, work
 from dolfinx_tdbcur.fem.kernels.integrands import in_reals, settled
 from dolfinx_tdbcur.fem.kernels.native import Kernel
-from dolfinx_tdbcur.fem.kernels.vectorise import UnknownCodeError, kernel_bodies, vectorise
+from dolfinx_tdbcur.fem.kernels.vectorise import (
+    UnknownCodeError,
+    kernel_bodies,
+    lines_of,
+    vectorise,
+)
 from dolfinx_tdbcur.lowrank.layout import together
 
 INTEGRAL_KINDS = ("cell", "exterior_facet", "interior_facet")  # In UFCx's order.
@@ -58,6 +64,11 @@ class Program:
     constants: list[fem.Constant]
     module: Any  # Keeps the stock kernels loaded.
 
+    @property
+    def inputs(self) -> int:
+        """The number of coefficients' values that the kernels read on a cell."""
+        return sum(f.function_space.element.space_dimension for f in self.coefficients)
+
 
 def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
     """Compare the rewritings of a kernel with the stock one, on made-up data.
@@ -66,7 +77,7 @@ def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
     """
     random, lanes = np.random.default_rng(0), native.LANES
     nodes = sides * compat.geometry_dofmap(program.mesh).shape[1]
-    inputs = sides * sum(f.function_space.element.space_dimension for f in program.coefficients)
+    inputs = sides * program.inputs
     count = sum(np.size(constant.value) for constant in program.constants)
     values, constants = (random.uniform(0, 1, (n, 2 * lanes)) for n in (lanes * inputs, count))
     values[:, lanes:] -= 0.5
@@ -87,13 +98,28 @@ def _agrees(kernel: Kernel, program: Program, sides: int, outputs: int) -> bool:
         return bool(np.where(finite, np.abs(ours - stock) <= margin, ~np.isfinite(ours)).all())
 
 
+def _listed(source: str) -> list[str]:
+    """Return the names of a form's integrals in UFCx's order; none for an expression."""
+    listing = re.search(r"form_integrals_form_\w+\[\d+\] = \{(.*?)\}", source, re.DOTALL)
+    return re.findall(r"&(\w+)", listing.group(1)) if listing else []
+
+
+def _stock_work(program: Program, count: int) -> list[float]:
+    """Return the arithmetic of FFCx's own kernels, or zeros if their source cannot be read."""
+    with contextlib.suppress(OSError, KeyError):
+        source = jit.generated_source(program.module)
+        bodies = kernel_bodies(source)
+        found = [work.arithmetic(lines_of(bodies[name])) for name in _listed(source) or bodies]
+        if len(found) == count:
+            return found
+    return [0.0] * count
+
+
 @functools.lru_cache(maxsize=256)
 def _vectorised(source: str) -> list[Kernel]:
     """Return the rewritings of each kernel of a module, in UFCx's order."""
-    bodies = kernel_bodies(source)
-    listing = re.search(r"form_integrals_form_\w+\[\d+\] = \{(.*?)\}", source, re.DOTALL)
-    names = re.findall(r"&(\w+)", listing.group(1)) if listing else list(bodies)
-    pieces = {name: vectorise(body, name, cells=bool(listing)) for name, body in bodies.items()}
+    bodies, listed = kernel_bodies(source), _listed(source)
+    pieces = {name: vectorise(body, name, cells=bool(listed)) for name, body in bodies.items()}
     library = jit.compile_library("".join(piece.code for piece in pieces.values()))
 
     def kernel(name: str) -> Kernel:
@@ -102,9 +128,9 @@ def _vectorised(source: str) -> list[Kernel]:
             ctypes.cast(getattr(library, f"{kind}_{name}", 0), ctypes.c_void_p).value or 0
             for kind in ("prepare", "vector", "cells")
         )
-        return Kernel(0, prepare, vector, cells, piece.tape, piece.reads_coordinates)
+        return Kernel(0, prepare, vector, cells, piece.tape, piece.reads_coordinates, piece.work)
 
-    return [kernel(name) for name in names]
+    return [kernel(name) for name in listed or bodies]
 
 
 def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]]) -> None:
@@ -132,7 +158,8 @@ def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]
             RuntimeWarning,
             stacklevel=2,
         )
-        kernels = [Kernel(address) for address in stock]
+        counts = _stock_work(program, len(stock))
+        kernels = [Kernel(address, work=n) for address, n in zip(stock, counts, strict=True)]
     program.kernels.extend(kernels)
 
 

@@ -21,6 +21,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dolfinx_tdbcur.fem.kernels import work
+
 _NAME = re.compile(r"\b[A-Za-z_]\w*")
 _LOOP = re.compile(r"for \(int (\w+) = (\d+); \1 < (\d+); \+\+\1\)")
 # No `int`: C would truncate it, and the lanes would not.
@@ -61,11 +63,13 @@ class Translation:
         code: The C of its functions.
         tape: The length of the tape.
         reads_coordinates: They need the coordinates, and not only the tape.
+        work: That of `vector`; see work.py.
     """
 
     code: str
     tape: int
     reads_coordinates: bool
+    work: float
 
 
 def kernel_bodies(source: str) -> dict[str, str]:
@@ -81,7 +85,8 @@ def kernel_bodies(source: str) -> dict[str, str]:
     return bodies
 
 
-def _lines(body: str) -> Iterator[str]:
+def lines_of(body: str) -> Iterator[str]:
+    """Yield each statement, loop head and brace of a kernel."""
     pending: list[str] = []
     for line in re.sub(r"//.*", "", body).splitlines():
         line = line.strip()
@@ -96,7 +101,7 @@ def _lines(body: str) -> Iterator[str]:
 
 def _statements(body: str) -> Iterator[_Statement]:
     trips, upcoming = [1], 1
-    for line in _lines(body):
+    for line in lines_of(body):
         if loop := _LOOP.fullmatch(line):
             upcoming = int(loop.group(3)) - int(loop.group(2))
         elif line == "{":
@@ -223,4 +228,6 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
         lines = reader(_closure({"A", "w", "coordinate_dofs", *taped}, flow), "vd")
         code += _function(f"cells_{name}", f"{parameters}, const vd *restrict tape", lines, fused)
     tape = sum(s.repeats for s in statements if s.target in taped)
-    return Translation(code, tape, "coordinate_dofs" in live)
+    return Translation(
+        code, tape, "coordinate_dofs" in live, work.arithmetic(reader(varying, "double"))
+    )

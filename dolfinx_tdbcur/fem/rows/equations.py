@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_tdbcur.fem.boundary import Boundary, BoundaryRows
 from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.equation import Equation, PatchForm
-from dolfinx_tdbcur.fem.kernels import native
+from dolfinx_tdbcur.fem.kernels import native, work
 from dolfinx_tdbcur.fem.rows.patch import Patch, PatchInputs
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.selection import locate, take_rows
@@ -36,20 +36,20 @@ class _OnPatch:
         self.patch, self._inputs = patch, parts.inputs
         self.frame = patch.take(parts.space.V, frame)
         self.basis = self.frame[:, :size]
-        self._stages = [PatchInputs(patch, parts.inputs, data) for data in stages]
+        self._stages = PatchInputs(patch, parts.inputs, *stages)
 
     def bind(
         self, stage: int, samples: np.ndarray, past: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from coefficients to the kernels' output, in whole lanes."""
-        values, constants = self._stages[stage].pack(native.padded(samples))
+        values, constants = self._stages.pack(native.padded(samples), stage)
         reads = self.patch.program.coefficients
         if any(f is self._inputs.past for f in reads):
-            values[self._inputs.past] = self.frame @ native.padded(past)
+            values[self._inputs.past] = self.frame[:, : len(past)] @ native.padded(past)
 
         def assemble(coefficients: np.ndarray) -> np.ndarray:
             values[self._inputs.state] = self.basis @ native.padded(coefficients)
-            return self._stages[stage].assemble(values, constants)
+            return self._stages.assemble(values, constants)
 
         return assemble
 
@@ -61,12 +61,15 @@ class ChosenRows:
         parts: The discretisation.
         points: The paper's p, as global DOFs.
         gains: The factor on each row.
-        frame: (owned, k). A stage's z is `frame @ past`, and its state lies in the first columns.
+        frame: (owned, k). A stage's z is its leading columns times `past`, and its state lies in
+            the first columns.
         size: The number of those columns, the paper's r_delta.
         stages: The data of each stage.
 
     Attributes:
         block: A good number of samples to work on at once.
+        residual_work: The nanoseconds that an evaluation of `residual` takes for each sample, with
+            the product that gives the state on the patch; see kernels/work.py.
     """
 
     def __init__(
@@ -110,6 +113,17 @@ class ChosenRows:
         groups = 100_000 // (native.LANES * max(len(self._residual.frame), 50))
         self.block = native.LANES * (max(groups, 8) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
+        self._form, self._dofs = parts.equation.jacobian, free[0]
+        self._state_work = work.PRODUCT * self._residual.basis.size
+        self.residual_work = self._residual.patch.work + self._state_work
+        self._is_split = space.comm.size > 1
+
+    @functools.cached_property
+    def jacobian_work(self) -> float:
+        """As `residual_work`, for the Jacobian's entries: without reducing and factorising them."""
+        if self._is_split:
+            return self._jacobian().patch.work + self._state_work
+        return self._form.work_around(self._dofs) + self._state_work
 
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray
@@ -128,9 +142,15 @@ class ChosenRows:
         return rows
 
     def linearise(
-        self, stage: int, samples: np.ndarray, past: np.ndarray, at: np.ndarray, change: np.ndarray
+        self,
+        stage: int,
+        samples: np.ndarray,
+        past: np.ndarray,
+        at: np.ndarray,
+        change: np.ndarray,
+        tests: np.ndarray | None = None,
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return each sample's least-squares solver, from residual rows to coefficients.
+        """Return each sample's solver, from residual rows to coefficients; NaN if it is singular.
 
         Args:
             stage: The stage.
@@ -138,6 +158,7 @@ class ChosenRows:
             past: The coefficients of their z.
             at: The coefficients of the states to linearise at.
             change: (m, m), a change of basis that leaves the reduced Jacobians well conditioned.
+            tests: (m, p). Solve `tests @ G x = tests @ r`, and not `G x = r` by least squares.
         """
         jacobian = self._jacobian()
         if self._reduction is None or self._reduction[0] is not change:
@@ -146,7 +167,11 @@ class ChosenRows:
             patch, basis = jacobian.patch, jacobian.basis @ change
             self._reduction = change, native.Reduction(patch.combine, patch.columns, basis, common)
         entries = jacobian.bind(stage, samples, past)(at)
-        factors = native.LeastSquares(self._reduction[1], entries)
+        factors = (
+            native.LeastSquares(self._reduction[1], entries)
+            if tests is None
+            else native.Square(self._reduction[1], entries, tests)
+        )
         return lambda residual: change @ factors.solve(residual)
 
 
@@ -160,7 +185,7 @@ class AllRows:
         local = parts.space.with_ghosts(frame)
         self._form = _OnPatch(parts.equation.residual.whole, parts, local, size, stages)
         self._fixed_basis = frame[parts.boundary.dofs, :size]
-        self._dirichlet = [parts.boundary.everywhere.at(data) for data in stages]
+        self._dirichlet = functools.lru_cache(1)(lambda i: parts.boundary.everywhere.at(stages[i]))
         per_rank = parts.space.size // parts.space.comm.size + 1
         self.block = native.LANES * (int(np.clip(500_000 // per_rank, 2, 16)) | 1)
 
@@ -170,6 +195,6 @@ class AllRows:
         """Return the residual at the owned DOFs, (owned, samples)."""
         local = self._form.patch.combine @ self._form.bind(stage, samples, past)(coefficients)
         result = self._parts.space.accumulate(local[:, : len(samples)])
-        gap = self._fixed_basis @ coefficients - self._dirichlet[stage](samples)
+        gap = self._fixed_basis @ coefficients - self._dirichlet(stage)(samples)
         result[self._parts.boundary.dofs] = gap
         return result

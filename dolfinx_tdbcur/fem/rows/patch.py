@@ -7,7 +7,6 @@ element needs DOF transformations, each cell has slots of its own, for its trans
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -20,7 +19,10 @@ from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.programs import Entities, Program
 from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
-from dolfinx_tdbcur.lowrank.layout import stack
+from dolfinx_tdbcur.lowrank.layout import stack, total
+
+Values = dict[fem.Function, np.ndarray]
+"""The values of functions on a patch: (slots, samples) or, if shared, (slots,)."""
 
 
 class Slots:
@@ -150,6 +152,11 @@ class Patch:
             gather = np.hstack([member[:, :0], *reads])
             self.jobs.append(native.Job(kernel, shape, source, gather, scatter))
 
+    @property
+    def work(self) -> float:
+        """The nanoseconds that `assemble` takes for each of many samples; see kernels/work.py."""
+        return sum(job.work for job in self.jobs)
+
     def _pair(self, rows: list[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:
         """Number the (row, column) pairs of a matrix, and make `combine` act on those."""
         width = 1 + max(int(c.max(initial=0)) for c in columns)
@@ -167,6 +174,14 @@ class Patch:
         """Return the patch's slots of an array over the local DOFs of `V`. Collective."""
         return stack(self._comm, self._slots[id(V)].take(values))
 
+    def take_each(self, V: fem.FunctionSpace, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        """As `take`, but only once for a run of arrays that are one object on every rank."""
+        new = np.array([i == 0 or array is not arrays[i - 1] for i, array in enumerate(arrays)])
+        if len(arrays) > 1:
+            new = total(self._comm, new.astype(float)) > 0
+        taken = [self.take(V, arrays[i]) for i in np.flatnonzero(new)]
+        return [taken[i - 1] for i in new.cumsum()]
+
     def dofs(self, V: fem.FunctionSpace) -> np.ndarray:
         """Return the local DOFs of `V` in this rank's part."""
         return self._slots[id(V)].dofs
@@ -182,37 +197,36 @@ def _by_entity(table: np.ndarray, members: np.ndarray) -> np.ndarray:
 
 
 class PatchInputs:
-    """A problem's data at one time, on a patch. Making it is collective, using it is not."""
+    """A problem's data at some times, on a patch. Making it is collective, using it is not."""
 
-    def __init__(self, patch: Patch, inputs: Inputs, data: Data) -> None:
-        self.patch, self._inputs, self._data = patch, inputs, data
-        self._shared: dict[Any, np.ndarray] = {}
-        self._modes: dict[Any, np.ndarray] = {}
+    def __init__(self, patch: Patch, inputs: Inputs, *stages: Data) -> None:
+        self.patch, self._inputs, self._stages = patch, inputs, stages
+        self._shared: dict[fem.Function, list[np.ndarray]] = {}
+        self._fields: dict[fem.Function, tuple[np.ndarray, np.ndarray]] = {}
         for function in patch.program.coefficients:
             V, entry = function.function_space, inputs.random.get(function)
             if entry is not None:
                 assert entry.mean is not None and entry.modes is not None
-                self._shared[function] = patch.take(V, entry.mean)
-                self._modes[function] = patch.take(V, entry.modes)
-            elif function in data:
-                self._shared[function] = patch.take(V, data[function])
+                self._fields[function] = patch.take(V, entry.mean), patch.take(V, entry.modes)
+            elif stages and function in stages[0]:
+                self._shared[function] = patch.take_each(V, [data[function] for data in stages])
 
-    def pack(self, samples: np.ndarray) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+    def pack(self, samples: np.ndarray, stage: int = 0) -> tuple[Values, np.ndarray]:
         """Return the functions' values and the kernels' constants, for whole groups of lanes."""
-        parameters = self._inputs.parameters[samples].T
-        values = dict(self._shared)
-        for function, modes in self._modes.items():
+        parameters, data = self._inputs.parameters[samples].T, self._stages[stage]
+        values = {function: arrays[stage] for function, arrays in self._shared.items()}
+        for function, (mean, modes) in self._fields.items():
             varying = modes @ parameters[self._inputs.random[function].columns]
-            values[function] = values[function][:, None] + varying
+            values[function] = mean[:, None] + varying
         constants = [np.zeros((0, len(samples)))]
         for constant in self.patch.program.constants:
             if constant in self._inputs.random:
                 constants.append(parameters[self._inputs.random[constant].columns])
             else:
-                constants.append(np.repeat(self._data[constant][:, None], len(samples), axis=1))
+                constants.append(np.repeat(data[constant][:, None], len(samples), axis=1))
         return values, np.concatenate(constants)
 
-    def assemble(self, values: dict[Any, np.ndarray], constants: np.ndarray) -> np.ndarray:
+    def assemble(self, values: Values, constants: np.ndarray) -> np.ndarray:
         """Run the kernels, given the value of every function that they read."""
         ordered = [values[function] for function in self.patch.program.coefficients]
         return self.patch.assemble(ordered, constants)
