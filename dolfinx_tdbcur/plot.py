@@ -7,21 +7,25 @@ call them on all its ranks, each of which gets the whole picture, and save it on
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.space import owned_size
-from dolfinx_tdbcur.lowrank.factors import ROUND_OFF
-from dolfinx_tdbcur.results import drawing, spaces
-from dolfinx_tdbcur.results.solution import Solution
+from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
+from dolfinx_tdbcur.results import drawing, spaces, statistics
+from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 
-__all__ = ["band", "chosen_dofs", "error", "field", "rank", "singular_values"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["band", "chosen_dofs", "error", "field", "output", "rank", "singular_values"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -34,7 +38,7 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def _require(item: Any, kind: type, example: str) -> None:
+def _require(item: object, kind: type, example: str) -> None:
     if not isinstance(item, kind):
         raise TypeError(
             f"This plot takes a {kind.__name__}, such as {example}, not a {type(item).__name__}."
@@ -49,14 +53,19 @@ def _require_dimension(msh: mesh.Mesh, dimension: int) -> None:
         )
 
 
-def _steps(solution: Solution) -> list[Any]:
+def _require_pair(quantiles: tuple[float, float] | None) -> None:
+    if quantiles is not None and np.shape(quantiles) != (2,):
+        raise ValueError(f"quantiles must be a pair, such as (0.05, 0.95), not {quantiles!r}.")
+
+
+def _steps(solution: Solution) -> list[StepRecord]:
     _require(solution, Solution, "the result of solve")
     if not solution.history:
         raise ValueError("The solution has no steps to plot.")
     return solution.history
 
 
-def singular_values(solution: Solution, *, ax: Any = None) -> Any:
+def singular_values(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """Plot the singular values over time.
 
     They are those of every step, in the norm of the error control. `solve_full` records none, so
@@ -74,20 +83,21 @@ def singular_values(solution: Solution, *, ax: Any = None) -> Any:
     return ax
 
 
-def rank(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
+def rank(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Plot the rank over time. `style` goes to Matplotlib's `plot`."""
     steps = _steps(solution)
-    points = [solution.states[0], *steps]
+    points: list[State | StepRecord] = [solution.states[0], *steps]
     ranks, ax = [point.rank for point in points], _axes(ax)
-    ax.plot([point.t for point in points], ranks, **{"drawstyle": "steps-pre"} | style)
+    style.setdefault("drawstyle", "steps-pre")
+    ax.plot([point.t for point in points], ranks, **style)
     ax.update_datalim([(points[0].t, 0)])
     ax.autoscale_view()
-    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="y", integer=True)
     ax.set(xlabel="t", ylabel="Rank")
     return ax
 
 
-def error(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
+def error(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Plot each field's estimated relative error over time. `style` goes to `plot`."""
     steps = _steps(solution)
     table = np.array([step.error_estimate for step in steps])
@@ -95,7 +105,9 @@ def error(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
         raise ValueError("The solution has no error estimate. Solve with witnesses=1 or more.")
     ax, several = _axes(ax), table.shape[1] > 1
     for number, column in enumerate(table.T):
-        default = {"marker": "."} | ({"label": f"field {number}"} if several else {})
+        default: dict[str, Any] = {"marker": "."} | (
+            {"label": f"field {number}"} if several else {}
+        )
         ax.plot([step.t for step in steps], column, **default | style)
     if (table > 0).any():
         ax.set_yscale("log", nonpositive="mask")
@@ -110,9 +122,9 @@ def band(
     *,
     deviations: float = 2.0,
     quantiles: tuple[float, float] | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Plot the mean of a scalar field in 1D, with a band around it.
 
     Args:
@@ -127,8 +139,7 @@ def band(
     _require_dimension(V.mesh, 1)
     if V.ufl_element().is_mixed or math.prod(V.value_shape) > 1:
         raise ValueError("The state has several fields. Choose one with state.sub(i).")
-    if quantiles is not None and np.shape(quantiles) != (2,):
-        raise ValueError(f"quantiles must be a pair, such as (0.05, 0.95), not {quantiles!r}.")
+    _require_pair(quantiles)
     W = drawing.fine_space(V)
     fine = state.interpolate(W)
     mean = fine.mean().x.array.copy()
@@ -140,15 +151,78 @@ def band(
     table = drawing.by_cell(W, np.column_stack([W.tabulate_dof_coordinates()[:, 0], mean, *ends]))
     # Sorted within cells and then by cell, the two sides of a jump keep their order.
     table = np.take_along_axis(table, np.argsort(table[:, :, :1], axis=1), axis=1)
-    x, mean, lower, upper = table[np.argsort(table[:, 0, 0])].reshape(-1, 4).T
     ax = _axes(ax)
-    (line,) = ax.plot(x, mean, **style)
-    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    _draw_band(ax, table[np.argsort(table[:, 0, 0])].reshape(-1, 4).T, style)
     ax.set(xlabel="x")
     return ax
 
 
-def field(function: fem.Function, *, colorbar: bool = True, ax: Any = None, **style: Any) -> Any:
+def output(
+    solution: Solution,
+    name: str,
+    *,
+    component: int | tuple[int, ...] = (),
+    deviations: float = 2.0,
+    quantiles: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot the mean of an output over time, with a band around it; of several values, one each.
+
+    Args:
+        solution: The result of a solve with `outputs=`.
+        name: The output's.
+        component: An index into the values of one sample, such as the number of a point.
+        deviations: The band's half-width, in standard deviations.
+        quantiles: The band's two ends, such as (0.05, 0.95), in place of `deviations`.
+        ax: The axes.
+        **style: Options for the line of the mean, such as `label` and `color`.
+    """
+    _require(solution, Solution, "the result of solve")
+    _require_pair(quantiles)
+    if name not in solution.outputs:
+        raise ValueError(
+            f"The solution has no output {name!r}; it has {list(solution.outputs) or 'none'}. "
+            "Ask for it with solve(..., outputs={name: form or point})."
+        )
+    values = np.moveaxis(solution.outputs[name], (0, 1), (-2, -1))
+    labels = np.reshape(
+        [f"{name}{list(i)}" for i in np.ndindex(values.shape[:-2])], values.shape[:-2]
+    )
+    labels, weights, bands = np.ravel(labels[component]), record_of(solution.final).weights, []
+    for table in values[component].reshape(-1, *values.shape[-2:]):
+        mean = table @ weights
+        if quantiles is None:
+            std = statistics.deviation(statistics.centred(table, weights) ** 2 @ weights)
+            ends = [mean - deviations * std, mean + deviations * std]
+        else:
+            rows = [Factors(np.ones((1, 1)), row[None]) for row in table]
+            ends = [
+                np.hstack([statistics.quantile(r, weights, q) for r in rows]) for q in quantiles
+            ]
+        bands.append(np.array([solution.step_times, mean, *ends]))
+    ax = _axes(ax)
+    for label, curves in zip(labels, bands, strict=True):
+        _draw_band(ax, curves, ({"label": _literal(label)} if len(bands) > 1 else {}) | style)
+    ax.set(xlabel="t", ylabel=_literal(name))
+    if len(bands) > 1:
+        ax.legend()
+    return ax
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")  # Matplotlib would take it for mathematics, and may fail.
+
+
+def _draw_band(ax: Axes, curves: np.ndarray, style: dict[str, Any]) -> None:
+    x, mean, lower, upper = curves
+    (line,) = ax.plot(x, mean, **style)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def field(
+    function: fem.Function, *, colorbar: bool = True, ax: Axes | None = None, **style: Any
+) -> Axes:
     """Plot a function in 2D; of several components, their magnitude.
 
     Args:
@@ -171,14 +245,15 @@ def field(function: fem.Function, *, colorbar: bool = True, ax: Any = None, **st
     values = np.linalg.norm(values, axis=1) if values.shape[1] > 1 else values[:, 0]
     table = drawing.by_cell(W, np.column_stack([places, values]))
     x, y, values = table.reshape(-1, 3).T
-    ax, style = _axes(ax), {"shading": "gouraud", "rasterized": True} | style
+    default: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
+    ax, style = _axes(ax), default | style
     colours = ax.tripcolor(x, y, values, triangles=drawing.triangles(W, len(table)), **style)
     if colorbar:
         ax.figure.colorbar(colours, ax=ax)
     return _plane(ax)
 
 
-def chosen_dofs(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
+def chosen_dofs(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Mark, in 2D, the DOFs at which the last step advanced all samples.
 
     On empty axes the mesh is drawn too. `style` goes to Matplotlib's `scatter`.
@@ -194,13 +269,13 @@ def chosen_dofs(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
         from matplotlib.collections import PolyCollection
 
         ax.add_collection(PolyCollection(list(cells), facecolors="none", edgecolors="0.8", lw=0.4))
-    default = {"s": 16, "zorder": 3, "clip_on": False}
-    colours = {} if {"c", "color"} & set(style) else {"color": "tab:red"}
-    ax.scatter(places[:, 0], places[:, 1], **default | colours | style)
+    default: dict[str, Any] = {"s": 16, "zorder": 3, "clip_on": False}
+    default |= {} if {"c", "color"} & set(style) else {"color": "tab:red"}
+    ax.scatter(places[:, 0], places[:, 1], **default | style)
     return _plane(ax)
 
 
-def _plane(ax: Any) -> Any:
+def _plane(ax: Axes) -> Axes:
     ax.margins(0)
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     return ax

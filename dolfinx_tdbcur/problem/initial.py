@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.data import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
@@ -87,9 +88,9 @@ def initial_data(
     """Check the user's `initial`."""
     V = u.function_space
     if isinstance(initial, State):
-        if not same_space(initial._V, V):
+        if not same_space(initial.function_space, V):
             raise ValueError("The initial state belongs to another function space than u's.")
-        return _known(initial._factors)
+        return _known(record_of(initial).factors)
     if isinstance(initial, RandomField):
         require_space(initial, V, "initial")
         basis = np.column_stack([initial._mean, initial._modes])[: owned_size(V)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -29,6 +29,15 @@ _LINEAR = (
     classes.Grad, classes.Restricted, classes.Variable, classes.Conj, classes.Real,
     classes.Conditional,
 )  # fmt: skip
+
+
+class Stated(Protocol):
+    """What results read of a problem's record."""
+
+    @property
+    def inputs(self) -> Inputs: ...  # noqa: D102
+    @property
+    def weights(self) -> np.ndarray: ...  # noqa: D102
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem, geometry, mesh
+from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.lowrank.layout import together, total
@@ -25,7 +25,7 @@ _NOWHERE = np.iinfo(np.int64).max
 _Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # Numbers of points, cells, and places in those.
 
 
-def as_points(msh: mesh.Mesh, points: Any) -> tuple[np.ndarray, bool]:
+def as_points(msh: mesh.Mesh, points: ArrayLike) -> tuple[np.ndarray, bool]:
     """Return points as (k, 3), and whether a single one was given without a list around it."""
     dimension = msh.geometry.dim
     with together(msh.comm):

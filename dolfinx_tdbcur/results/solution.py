@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_tdbcur._facade import Facade, Recorded, record_of
 from dolfinx_tdbcur.results.files import storage
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
@@ -54,7 +55,19 @@ class StepRecord:
     seconds: dict[str, float]
 
 
-class Solution:
+@dataclass(eq=False)
+class Outcome:
+    """What a `Solution` holds. `comm` is all the ranks of the run."""
+
+    states: list[State]
+    history: list[StepRecord]
+    column_solves: int
+    chosen_dofs: np.ndarray
+    comm: MPI.Comm
+    outputs: dict[str, np.ndarray]
+
+
+class Solution(Facade[Outcome]):
     """The result of a run. Solvers make solutions; users read them.
 
     Attributes:
@@ -62,7 +75,15 @@ class Solution:
         history: A `StepRecord` for each step.
         column_solves: Full solves of one sample over one step, witnesses included.
         chosen_dofs: The DOFs of the last step's rows that this rank owns.
+        outputs: For each name in `solve(..., outputs=)`, its values (steps + 1, s, ...) at
+            `step_times`, on every rank.
     """
+
+    states = Recorded[list[State]]()
+    history = Recorded[list[StepRecord]]()
+    column_solves = Recorded[int]()
+    chosen_dofs = Recorded[np.ndarray]()
+    outputs = Recorded[dict[str, np.ndarray]]()
 
     def __init__(
         self,
@@ -71,10 +92,10 @@ class Solution:
         column_solves: int,
         chosen_dofs: np.ndarray,
         comm: MPI.Comm | None = None,
+        outputs: dict[str, np.ndarray] | None = None,
     ) -> None:
-        self._comm = states[0]._V.mesh.comm if comm is None else comm
-        self.states, self.history = states, history
-        self.column_solves, self.chosen_dofs = column_solves, chosen_dofs
+        comm = states[0].function_space.mesh.comm if comm is None else comm
+        self._record = Outcome(states, history, column_solves, chosen_dofs, comm, outputs or {})
 
     @property
     def final(self) -> State:
@@ -85,6 +106,11 @@ class Solution:
     def times(self) -> np.ndarray:
         """The time of each of `states`."""
         return np.array([state.t for state in self.states])
+
+    @property
+    def step_times(self) -> np.ndarray:
+        """The time at the start, and at the end of each step."""
+        return np.array([self.states[0].t, *(record.t for record in self.history)])
 
     @property
     def error_estimate(self) -> float:
@@ -101,17 +127,18 @@ class Solution:
         Raises:
             FileExistsError: There is a file that `save` did not write, or that cannot be read.
         """
-        target, order = as_path(path, "path"), DofOrder(self.final._V)
+        states = [record_of(state) for state in self.states]
+        target, order = as_path(path, "path"), DofOrder(states[-1].V)
         contents = storage.Contents.of_results(
-            order, [(state.t, state._factors) for state in self.states], self.final._weights,
-            self.history, self.column_solves, self.chosen_dofs,
+            order, states, states[-1].weights, self.history, self.column_solves, self.chosen_dofs,
+            outputs=self.outputs,
         )  # fmt: skip
 
         def guard() -> None:
             if not overwrite:
                 storage.require_results(target)
 
-        storage.write(target, self._comm, order, contents, guard)
+        storage.write(target, self._record.comm, order, contents, guard)
 
     def write(
         self, path: str | os.PathLike[str], *, modes: int = 3, samples: Iterable[int] = ()
@@ -125,7 +152,7 @@ class Solution:
             modes: The number of modes. Those beyond a state's rank are zero.
             samples: The numbers of the samples to write.
         """
-        write_series(self.states, path, modes=modes, samples=samples, comm=self._comm)
+        write_series(self.states, path, modes=modes, samples=samples, comm=self._record.comm)
 
     def __repr__(self) -> str:
         steps, samples = len(self.history), self.final.num_samples
@@ -145,6 +172,8 @@ class Solution:
                 f"  full solves     {self.column_solves}, or {share:.2%} of a plain loop's",
                 f"  time in steps   {seconds:.3g} s",
             ]
+        if self.outputs:
+            lines.append(f"  outputs         {', '.join(self.outputs)}")
         return "\n".join(lines)
 
 
@@ -163,7 +192,7 @@ def load(path: str | os.PathLike[str], V: fem.FunctionSpace) -> Solution:
         raise TypeError(f"V must be the unknown's function space, not a {type(V).__name__}.")
     source, order = as_path(path, "path"), DofOrder(V)
     with contextlib.closing(storage.Reader(source, order)) as reader:
-        header, states = reader.header, reader.states()
+        header, states, outputs = reader.header, reader.states(), reader.outputs()
     history = [storage.from_fields(StepRecord, record) for record in header["history"]]
     chosen = order.owned_among(order.labels(header["chosen_dofs"]))
-    return Solution(states, history, header["column_solves"], chosen)
+    return Solution(states, history, header["column_solves"], chosen, outputs=outputs)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -28,7 +27,7 @@ def leaves(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from leaves(V.sub(i))
 
 
-def has_point_values(element: Any) -> bool:
+def has_point_values(element: ufl.AbstractFiniteElement) -> bool:
     """Tell whether every DOF of an element is the value of one component at a point."""
     if element.sub_elements:
         return all(has_point_values(sub) for sub in element.sub_elements)

@@ -5,34 +5,87 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from dolfinx_tdbcur._facade import Facade, record_of
+from dolfinx_tdbcur._facade import Facade, Recorded, record_of
 from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import functional, spaces, statistics
-from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.functional import Origin, Stated
 from dolfinx_tdbcur.results.points import as_points, evaluate
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Snapshot:
-    """What a `State` holds."""
+    """What a `State` holds. `rate` is the time derivative, and may have the very same basis."""
 
     V: fem.FunctionSpace
     t: float
     factors: Factors
     weights: np.ndarray
-    origin: Origin | None
+    origin: Origin | None = None
+    rate: Factors | None = None
+
+    @functools.cached_property
+    def svd(self) -> tuple[np.ndarray, np.ndarray]:
+        """The singular values, and the left vectors as combinations of the basis. Collective."""
+        comm, factors = self.V.mesh.comm, self.factors
+        lengths, directions = comm.bcast(right_singular(MPI.COMM_SELF, factors.coefficients.T))
+        scaled = directions * lengths
+        values, vectors = right_singular(comm, factors.basis @ scaled)
+        missing = factors.rank - len(values)
+        # Where the basis cancels to round-off, dividing would blow noise up into a mode.
+        noise = 0.1 * ROUND_OFF * np.linalg.norm(vectors * values, axis=1) @ np.abs(vectors)
+        modes = scaled @ vectors / np.where(values > noise, values, np.inf)
+        return np.pad(values, (0, missing)), np.pad(modes, ((0, 0), (0, missing)))
+
+    def function(self, values: np.ndarray, name: str, out: fem.Function | None) -> fem.Function:
+        """Return `out`, or a new function, with some values at the owned DOFs."""
+        with together(self.V.mesh.comm):  # Two spaces may agree on some ranks only.
+            if out is not None and not (
+                isinstance(out, fem.Function) and same_space(out.function_space, self.V)
+            ):
+                raise ValueError("out must be a function on the state's function_space.")
+        out = fem.Function(self.V, name=name) if out is None else out
+        out.x.array[: len(values)] = values
+        out.x.scatter_forward()
+        return out
+
+    def pointwise(self, what: str) -> tuple[Factors, np.ndarray]:
+        """Return the factors and the weights, for a statistic that is taken DOF by DOF."""
+        if not spaces.has_point_values(self.V.ufl_element()):
+            raise ValueError(
+                f"The DOFs of this space are not all point values, so their {what} is not the "
+                "field's. Choose a field with state.sub(i) if there are several, and carry it to "
+                'a Lagrange space such as ("DG", 1, shape) with state.interpolate(W).'
+            )
+        return self.factors, self.weights
+
+    def variance(self) -> np.ndarray:
+        """Return the variance at the owned DOFs."""
+        (factors, weights), fields = self.pointwise("variance"), []
+        if weights.min() < 0:
+            dofs = (np.unique(cell_dofs(leaf)) for leaf in spaces.leaves(self.V))
+            fields = [part[part < len(factors.basis)] for part in dofs]
+        return statistics.variance(self.V.mesh.comm, factors, weights, fields)
+
+    def carried(self, carry: Callable[[np.ndarray], tuple[fem.FunctionSpace, np.ndarray]]) -> State:
+        """Return the state on another space, given the map from a basis to that and its own."""
+        (W, basis), rate = carry(self.factors.basis), self.rate
+        if rate is not None:
+            shared = rate.basis is self.factors.basis
+            rate = Factors(basis if shared else carry(rate.basis)[1], rate.coefficients)
+        factors = Factors(basis, self.factors.coefficients)
+        return State(W, self.t, factors, self.weights, self.origin, rate=rate)
 
 
 class State(Facade[Snapshot]):
@@ -48,6 +101,8 @@ class State(Facade[Snapshot]):
         t: The time.
     """
 
+    t = Recorded[float]()
+
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -55,112 +110,74 @@ class State(Facade[Snapshot]):
         factors: Factors,
         weights: np.ndarray,
         origin: Origin | None = None,
+        rate: Factors | None = None,
     ) -> None:
-        self._V, self._factors, self._weights, self._origin = V, factors, weights, origin
-        self.t = float(t)
-        self._record = Snapshot(V, self.t, factors, weights, origin)
+        self._record = Snapshot(V, float(t), factors, weights, origin, rate)
         if V.mesh.comm.size > 1:  # Now, since one rank alone may ask for the singular values.
-            _ = self._svd
-
-    @functools.cached_property
-    def _svd(self) -> tuple[np.ndarray, np.ndarray]:
-        return _singular(self._V, self._factors)
-
-    @property
-    def _modes(self) -> np.ndarray:
-        return self._svd[1]
+            _ = self._record.svd
 
     @property
     def singular_values(self) -> np.ndarray:
         """The singular values of `to_dense()`, descending."""
-        return self._svd[0]
+        return self._record.svd[0]
 
     @property
     def rank(self) -> int:
         """The number of modes."""
-        return self._factors.rank
+        return self._record.factors.rank
 
     @property
     def num_samples(self) -> int:
         """The number of samples."""
-        return len(self._weights)
+        return len(self._record.weights)
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the samples."""
-        return self._V
-
-    def _function(self, values: np.ndarray, name: str, out: fem.Function | None) -> fem.Function:
-        with together(self._V.mesh.comm):  # Two spaces may agree on some ranks only.
-            if out is not None and not (
-                isinstance(out, fem.Function) and same_space(out.function_space, self._V)
-            ):
-                raise ValueError("out must be a function on the state's function_space.")
-        out = fem.Function(self._V, name=name) if out is None else out
-        out.x.array[: len(values)] = values
-        out.x.scatter_forward()
-        return out
+        return self._record.V
 
     def sample(self, i: int, *, out: fem.Function | None = None) -> fem.Function:
         """Return one sample, counted as the rows of `samples` are."""
-        column = self._factors.coefficients[:, checked_index(i, self.num_samples, "sample")]
-        return self._function(self._factors.basis @ column, f"sample_{i}", out)
+        column = self._record.factors.columns(checked_index(i, self.num_samples, "sample"))
+        return self._record.function(column, f"sample_{i}", out)
 
     def mode(self, k: int, *, out: fem.Function | None = None) -> fem.Function:
         """Return a left singular vector of `to_dense()`; the first is number 0.
 
         It is zero if its singular value is lost in round-off.
         """
-        column = self._modes[:, checked_index(k, self.rank, "mode")]
-        return self._function(self._factors.basis @ column, f"mode_{k}", out)
+        column = self._record.svd[1][:, checked_index(k, self.rank, "mode")]
+        return self._record.function(self._record.factors.basis @ column, f"mode_{k}", out)
 
     def mean(self, *, out: fem.Function | None = None) -> fem.Function:
         """Return the weighted mean."""
-        return self._function(statistics.mean(self._factors, self._weights), "mean", out)
+        own = self._record
+        return own.function(statistics.mean(own.factors, own.weights), "mean", out)
 
     def variance(self, *, out: fem.Function | None = None) -> fem.Function:
         """Return the weighted second central moment. Where it is negative, a warning says so."""
-        return self._function(self._variance(), "variance", out)
+        return self._record.function(self._record.variance(), "variance", out)
 
     def std(self, *, out: fem.Function | None = None) -> fem.Function:
         """Return the square root of the variance; NaN, with a warning, where that is negative."""
-        return self._function(statistics.deviation(self._variance()), "std", out)
-
-    def _variance(self) -> np.ndarray:
-        self._require_point_values("variance")
-        fields = []
-        if self._weights.min() < 0:
-            dofs = (np.unique(cell_dofs(leaf)) for leaf in spaces.leaves(self._V))
-            fields = [part[part < len(self._factors.basis)] for part in dofs]
-        return statistics.variance(self._V.mesh.comm, self._factors, self._weights, fields)
+        return self._record.function(statistics.deviation(self._record.variance()), "std", out)
 
     def quantile(self, q: float, *, out: fem.Function | None = None) -> fem.Function:
         """Return the least value with the share `q` of the weight at or below it.
 
         This is NumPy's method "inverted_cdf". Negative weights are refused.
         """
-        self._require_point_values("quantile")
-        values = statistics.quantile(self._factors, self._weights, _number(q, "q"))
-        return self._function(values, "quantile", out)
+        values = statistics.quantile(*self._record.pointwise("quantile"), _number(q, "q"))
+        return self._record.function(values, "quantile", out)
 
     def exceedance(self, threshold: float, *, out: fem.Function | None = None) -> fem.Function:
         """Return the probability of a value above `threshold`. Negative weights are refused."""
-        self._require_point_values("exceedance probability")
-        values = statistics.exceedance(
-            self._factors, self._weights, _number(threshold, "threshold")
-        )
-        return self._function(values, "exceedance", out)
-
-    def _require_point_values(self, what: str) -> None:
-        if not spaces.has_point_values(self._V.ufl_element()):
-            raise ValueError(
-                f"The DOFs of this space are not all point values, so their {what} is not the "
-                "field's. Choose a field with state.sub(i) if there are several, and carry it to "
-                'a Lagrange space such as ("DG", 1, shape) with state.interpolate(W).'
-            )
+        samples = self._record.pointwise("exceedance probability")
+        values = statistics.exceedance(*samples, _number(threshold, "threshold"))
+        return self._record.function(values, "exceedance", out)
 
     def covariance(
-        self, point: Any, *, component: int | None = None, out: fem.Function | None = None
+        self, point: ArrayLike, *, component: int | None = None, out: fem.Function | None = None
     ) -> fem.Function:
         """Return the covariance of the whole field with its value at one point.
 
@@ -169,7 +186,7 @@ class State(Facade[Snapshot]):
             component: Which of the values that `at` gives there, if there are several.
             out: A function to fill.
         """
-        count = math.prod(self._V.value_shape)
+        count = math.prod(self._record.V.value_shape)
         if component is None and count > 1:
             raise ValueError(
                 f"The state has {count} values at a point. Choose one with component=, or take "
@@ -177,11 +194,12 @@ class State(Facade[Snapshot]):
             )
         component = checked_index(component or 0, count, "component")
         values = self.at(np.reshape(point, (1, -1))).reshape(-1, count)[:, component]
-        weighted = statistics.centred(values, self._weights) * self._weights
-        column = statistics.centred(self._factors.coefficients, self._weights) @ weighted
-        return self._function(self._factors.basis @ column, "covariance", out)
+        own = self._record
+        weighted = statistics.centred(values, own.weights) * own.weights
+        column = statistics.centred(own.factors.coefficients, own.weights) @ weighted
+        return own.function(own.factors.basis @ column, "covariance", out)
 
-    def at(self, points: Any) -> np.ndarray:
+    def at(self, points: ArrayLike) -> np.ndarray:
         """Return every sample's values at points, (s, k, *value shape), on every rank.
 
         A point off the mesh by up to a tenth of a cell's diameter, as on a curved boundary, takes
@@ -191,14 +209,19 @@ class State(Facade[Snapshot]):
             points: An array (k, dimension) or (k, 3), the same on every rank; in 1D, also a list
                 of k numbers. For a single point, the result has no axis k.
         """
-        table, single = as_points(self._V.mesh, points)
-        modes = evaluate(self._V, self._factors.basis, table)
-        values = np.tensordot(self._factors.coefficients, modes, (0, 0))
-        values = values.reshape(self.num_samples, len(table), *self._V.value_shape)
+        V, factors = self._record.V, self._record.factors
+        table, single = as_points(V.mesh, points)
+        values = np.tensordot(factors.coefficients, evaluate(V, factors.basis, table), (0, 0))
+        values = values.reshape(self.num_samples, len(table), *V.value_shape)
         return values[:, 0] if single else values
 
     def functional(
-        self, form: ufl.Form, u: fem.Function, *, problem: Any = None, fixed: Iterable[Any] = ()
+        self,
+        form: ufl.Form,
+        u: fem.Function,
+        *,
+        problem: Facade[Stated] | None = None,
+        fixed: Iterable[fem.Function | fem.Constant] = (),
     ) -> np.ndarray:
         """Return a functional's value for every sample, (s,), on every rank.
 
@@ -213,7 +236,7 @@ class State(Facade[Snapshot]):
             fixed: Functions and constants to take at their present values, whatever the problem
                 says. Without a problem, all in the form but `u` must be listed.
         """
-        origin = self._origin
+        own, origin = self._record, self._record.origin
         if problem is not None:
             if not isinstance(problem, Facade) or not hasattr(record_of(problem), "inputs"):
                 raise TypeError(f"problem must be a RandomProblem, not {type(problem).__name__}.")
@@ -221,62 +244,57 @@ class State(Facade[Snapshot]):
             if origin is None or origin.inputs is not stated.inputs:
                 origin = Origin(stated.inputs)
                 if len(stated.weights) != self.num_samples or not np.allclose(
-                    stated.weights, self._weights, rtol=1e-12, atol=0
+                    stated.weights, own.weights, rtol=1e-12, atol=0
                 ):
                     raise ValueError(
                         "The problem's samples or weights are not this state's. State it with "
                         "the samples that the state holds, in their order."
                     )
         listed = [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
-        return functional.evaluate(self._V, self.t, self._factors, form, u, origin, listed)
+        return functional.evaluate(own.V, own.t, own.factors, form, u, origin, listed)
 
     def sub(self, i: int) -> State:
         """Return the state of one field or component, on `function_space.sub(i)`, collapsed."""
-        count = self._V.ufl_element().num_sub_elements
+        count = self._record.V.ufl_element().num_sub_elements
         if not count:
             raise ValueError(
                 "This space has no subspaces. For a component of a Nedelec or Raviart-Thomas "
                 "field, first go to a vector DG space with state.interpolate(W)."
             )
         i = checked_index(i, count, "subspace")
-        return self._on(*spaces.restricted(self._V, self._factors.basis, i))
+        return self._record.carried(lambda basis: spaces.restricted(self._record.V, basis, i))
 
     def interpolate(self, W: fem.FunctionSpace) -> State:
         """Return the state with every sample interpolated into `W`, at the cost of `rank`."""
-        if not isinstance(W, fem.FunctionSpace) or W.mesh is not self._V.mesh or W.component():
+        V = self._record.V
+        if not isinstance(W, fem.FunctionSpace) or W.mesh is not V.mesh or W.component():
             raise ValueError("W must be a function space on the state's mesh, and no subspace.")
-        if self._V.ufl_element().is_mixed or W.ufl_element().is_mixed:
+        if V.ufl_element().is_mixed or W.ufl_element().is_mixed:
             raise ValueError("Interpolate one field at a time, as in state.sub(0).interpolate(W).")
-        shape = tuple(self._V.value_shape)
+        shape = tuple(V.value_shape)
         if tuple(W.value_shape) != shape:
             raise ValueError(f"W must have the state's value shape, {shape}.")
-        if spaces.is_packed(W) and not spaces.is_packed(self._V):
+        if spaces.is_packed(W) and not spaces.is_packed(V):
             raise ValueError("W stores half of a tensor, and the state all. Leave out symmetry=.")
-        spaces.require_evaluable(self._V)
-        return self._on(W, spaces.interpolated(self._V, self._factors.basis, W))
+        spaces.require_evaluable(V)
+        return self._record.carried(lambda basis: (W, spaces.interpolated(V, basis, W)))
 
-    def _on(self, W: fem.FunctionSpace, basis: np.ndarray) -> State:
-        factors = Factors(basis, self._factors.coefficients)
-        return State(W, self.t, factors, self._weights, self._origin)
+    def rate(self) -> State:
+        """Return the state of the time derivative, in a problem with `Dt(u, 2)`."""
+        own = self._record
+        if own.rate is None:
+            raise ValueError(
+                "This state holds no rate: only the unknown of a problem with Dt(u, 2) has one. "
+                "Take differences between states instead."
+            )
+        return State(own.V, own.t, own.rate, own.weights, own.origin)
 
     def to_dense(self) -> np.ndarray:
         """Return all samples, (n, s), at the DOFs that this rank owns."""
-        return self._factors.basis @ self._factors.coefficients
+        return self._record.factors.basis @ self._record.factors.coefficients
 
     def __repr__(self) -> str:
         return f"<State at t = {self.t:.6g}: {self.num_samples} samples, rank {self.rank}>"
-
-
-def _singular(V: fem.FunctionSpace, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """Return the singular values, and the left singular vectors as combinations of the basis."""
-    lengths, directions = V.mesh.comm.bcast(right_singular(MPI.COMM_SELF, factors.coefficients.T))
-    scaled = directions * lengths
-    values, vectors = right_singular(V.mesh.comm, factors.basis @ scaled)
-    missing = factors.rank - len(values)
-    # Where the basis cancels to round-off, dividing would blow noise up into a mode.
-    noise = 0.1 * ROUND_OFF * np.linalg.norm(vectors * values, axis=1) @ np.abs(vectors)
-    modes = scaled @ vectors / np.where(values > noise, values, np.inf)
-    return np.pad(values, (0, missing)), np.pad(modes, ((0, 0), (0, missing)))
 
 
 def _number(value: float, name: str) -> float:

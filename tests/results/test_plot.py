@@ -46,6 +46,28 @@ def test_histories():
         np.testing.assert_allclose([line.get_ydata() for line in ax.lines], wanted)
 
 
+@pytest.mark.parametrize("quantiles", [None, (0.21, 0.93)])
+def test_an_output_is_a_band_over_time(quantiles):
+    repeats, V = np.arange(40) % 3, line_space("P", 1)
+    values = np.random.default_rng(0).standard_normal((3, 40, 2))
+    state = state_of(V, [], COEFFICIENTS[:0], repeats / repeats.sum())
+    outputs = {"wells": values, "$ or $_": values[..., 0]}
+    solution = tdb.Solution([state], solution_on(V).history, 0, np.zeros(0), outputs=outputs)
+    samples = np.repeat(values, repeats, axis=1)
+    ends = samples.mean(axis=1) + np.multiply.outer([-2, 2], samples.std(axis=1))
+    ends = np.quantile(samples, quantiles, axis=1, method="inverted_cdf") if quantiles else ends
+    for name, component, drawn in [("wells", (), [0, 1]), ("wells", 1, [1]), ("$ or $_", (), [0])]:
+        ax = Figure().subplots()
+        plot.output(solution, name, component=component, quantiles=quantiles, ax=ax)
+        ax.figure.draw_without_rendering()
+        for k, line, area in zip(drawn, ax.lines, ax.collections, strict=True):
+            np.testing.assert_allclose(line.get_data(), [[0, 1, 2], samples[..., k].mean(axis=1)])
+            heights = np.unique(area.get_paths()[0].vertices[:, 1])
+            np.testing.assert_allclose(heights, np.sort(ends[..., k].ravel()))
+    with pytest.raises(ValueError, match=r"no output 'flux'.*wells"):
+        plot.output(solution, "flux")
+
+
 @pytest.mark.parametrize(("quantiles", "shape"), [(None, None), ((0.0, 1.0), (1,))])
 def test_band_is_right_between_the_nodes(ax, quantiles, shape):
     fields = polynomials(2)

@@ -222,6 +222,28 @@ def test_a_lone_component_is_a_scalar_field(square, shape):
     np.testing.assert_allclose(part.at(POINTS), exact(fields, POINTS))
 
 
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_rate_follows_its_state(square, tmp_path, shared):
+    W, fields = fem.functionspace(square, ("P", 2, (2,))), polynomials(2, 2)
+    plain, others = state_of(W, fields), fields if shared else polynomials(1, 2)[:2]
+    factors, speeds = record_of(plain).factors, COEFFICIENTS[::-1][: len(others)]
+    basis = factors.basis if shared else record_of(state_of(W, others)).factors.basis
+    state = State(W, 0.5, factors, EQUAL, rate=Factors(basis, speeds))
+    tdb.Solution([plain, state], [], 0, np.zeros(0, dtype=int)).save(tmp_path / "run")
+    first, loaded = tdb.load(tmp_path / "run", W).states
+    wanted, finer = exact(others, POINTS, speeds), fem.functionspace(square, ("DG", 2))
+    for one in (state, loaded):
+        np.testing.assert_allclose(one.at(POINTS), exact(fields, POINTS))
+        np.testing.assert_allclose(one.rate().at(POINTS), wanted)
+        np.testing.assert_allclose(one.sub(1).interpolate(finer).rate().at(POINTS), wanted[..., 1])
+        assert one.rate().t == 0.5
+    with np.load(tmp_path / "run") as file:
+        assert ("rates/1/basis" in file) != shared
+    for one in (first, state.rate()):
+        with pytest.raises(ValueError, match=r"Dt\(u, 2\)"):
+            one.rate()
+
+
 def test_bad_input(V, square):
     state = state_of(V, polynomials(2))
     vector = fem.functionspace(square, ("P", 1, (2,)))
@@ -298,7 +320,9 @@ def test_functional_of_random_inputs_and_time(rod):
     np.testing.assert_allclose(state.functional(form, u, problem=problem), wanted)
     assert a.value == t.value == clock.value == -7 and not u.x.array.any() and not g.x.array.any()
     some = np.array([7, 2])
-    factors = Factors(state._factors.basis, state._factors.coefficients[:, some])
+    factors = Factors(
+        record_of(state).factors.basis, record_of(state).factors.coefficients[:, some]
+    )
     part = State(
         u.function_space, 0.5, factors, np.full(2, 0.5), Origin(record_of(problem).inputs, some)
     )

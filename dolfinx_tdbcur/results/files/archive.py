@@ -18,7 +18,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 """Raise it when a reader of the present format would misread a new file."""
 
 Header = dict[str, Any]
@@ -28,7 +28,7 @@ _HEADER = "tdbcur.json"
 _ABANDONED = 3600.0  # Seconds without a write, on a file system that has no locks.
 
 
-def as_path(path: Any, name: str) -> Path:
+def as_path(path: object, name: str) -> Path:
     """Check a path argument. The result survives a change of directory, and follows links."""
     if not isinstance(path, (str, os.PathLike)):
         raise TypeError(f"{name} must be the path of a file, such as 'run.tdb', not {path!r}.")
@@ -65,7 +65,7 @@ class Archive:
                 raise ValueError(f"{path} is empty or truncated: it has {len(start)} bytes.")
             try:
                 self._zip = zipfile.ZipFile(handle)
-                self.header: dict[str, Any] = json.loads(self._zip.read(_HEADER))
+                self.header: Header = json.loads(self._zip.read(_HEADER))
                 version = int(self.header["format"])
             except Exception as error:  # zipfile has many ways to fail on damaged bytes.
                 foreign = ValueError(f"{path} is not a file of dolfinx_tdbcur. Check the path.")
@@ -114,7 +114,7 @@ class Archive:
 
 
 def write_archive(
-    path: Path, header: dict[str, Any], arrays: dict[str, tuple[tuple[int, ...], Iterable[Any]]]
+    path: Path, header: Header, arrays: dict[str, tuple[tuple[int, ...], Iterable[np.ndarray]]]
 ) -> None:
     """Write a file, all or nothing. Each array is its shape and its consecutive pieces."""
     shapes = {name: shape for name, (shape, _) in arrays.items()}

@@ -11,28 +11,20 @@ they come back to the last bit.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, unroll
 from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.figures import agree, figure, scattered, scramble
+from dolfinx_tdbcur.results.spaces import leaves
 
 
-def _components(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if V.num_sub_spaces == 0:
-        yield V
-    for i in range(V.num_sub_spaces):
-        yield from _components(V.sub(i))
-
-
-def cell_keys(msh: Any) -> np.ndarray:
+def cell_keys(msh: mesh.Mesh) -> np.ndarray:
     """Return a number for each owned cell that it has in every partition."""
     count = msh.topology.index_map(msh.topology.dim).size_local
     try:
@@ -69,7 +61,7 @@ class DofOrder:
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
         self._counts = self.comm.allgather(self.owned)
-        self._parts = list(_components(V))
+        self._parts = list(leaves(V))
         self._keys = keys = cell_keys(V.mesh)
         tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
         self._edges = np.cumsum([0, *(table.shape[1] for table in tables)])
@@ -148,7 +140,7 @@ class DofOrder:
         dofs = labels - self._start
         return dofs[(dofs >= 0) & (dofs < self.owned)]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Header:
         """Return what identifies the mesh and the space, in any partition."""
         msh, keys = self.V.mesh, self._keys[:, None]
         nodes = compat.geometry_dofmap(msh)[: len(keys)]
@@ -186,7 +178,7 @@ def _element_figures(part: fem.FunctionSpace) -> list[list[float]]:
     return [figure(basix_element.tabulate(0, points)), figure(turned), mapping]
 
 
-def mismatch(stored: dict[str, Any], mine: dict[str, Any]) -> str | None:
+def mismatch(stored: Header, mine: Header) -> str | None:
     """Say how two results of `DofOrder.describe` differ, if they do."""
     if (stored["cell"], stored["cells"]) != (mine["cell"], mine["cells"]):
         return (

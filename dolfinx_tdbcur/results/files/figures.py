@@ -6,12 +6,11 @@ relative to. Files hold figures, so the weights must never change.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def scramble(*keys: Any) -> np.ndarray:
+def scramble(*keys: ArrayLike) -> np.ndarray:
     """Hash arrays of integers, entry by entry. NumPy's generators may change with its version."""
     state = np.zeros(1, dtype=np.uint64)
     for key in keys:  # The mixing function of SplitMix64.
@@ -22,7 +21,7 @@ def scramble(*keys: Any) -> np.ndarray:
     return state
 
 
-def scattered(*keys: Any) -> np.ndarray:
+def scattered(*keys: ArrayLike) -> np.ndarray:
     """Return a weight for each key, of either sign, and from 0.5 to 1.5 in size."""
     uniform = (scramble(*keys) >> np.uint64(11)) * 2.0**-52 - 1
     return uniform + np.copysign(0.5, uniform)
@@ -36,18 +35,18 @@ def figure(values: np.ndarray) -> list[float]:
     return [float(np.sum(flat * scattered(np.arange(len(flat))))), size]
 
 
-def agree(first: Any, second: Any, margin: float) -> bool:
+def agree(first: ArrayLike, second: ArrayLike, margin: float) -> bool:
     """Tell whether two lists of figures are equal, one by one."""
     a, b = np.reshape(first, (-1, 2)), np.reshape(second, (-1, 2))
     return a.shape == b.shape and bool(_close(a, b, margin).all())
 
 
-def agree_in_any_order(first: Any, second: Any, margin: float) -> bool:
+def agree_in_any_order(first: list[list[float]], second: list[list[float]], margin: float) -> bool:
     """Tell whether two lists of figures are equal once they are sorted."""
     return agree(sorted(first), sorted(second), margin)
 
 
-def agree_as_sets(first: Any, second: Any, margin: float) -> bool:
+def agree_as_sets(first: ArrayLike, second: ArrayLike, margin: float) -> bool:
     """Tell whether each figure in either list has its equal in the other."""
     a, b = np.reshape(first, (-1, 2)), np.reshape(second, (-1, 2))
     return all(_close(one, others, margin).any() for own, others in ((a, b), (b, a)) for one in own)

@@ -7,7 +7,6 @@ import operator
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,13 +14,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, io
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces, statistics
 from dolfinx_tdbcur.results.points import push_forward
-from dolfinx_tdbcur.results.state import State, checked_index
+from dolfinx_tdbcur.results.state import Snapshot, State, checked_index
 
 
 class _Frame:
@@ -86,16 +86,16 @@ def _cell_means(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) -
     return result
 
 
-def _steady_modes(states: list[State], count: int) -> Iterator[np.ndarray]:
+def _steady_modes(states: list[Snapshot], count: int) -> Iterator[np.ndarray]:
     """Yield each state's modes in its basis, (r, count), with the signs nearest to the last."""
-    last = np.zeros((len(states[0]._factors.basis), count))
+    last = np.zeros((len(states[0].factors.basis), count))
     for state in states:
-        kept = min(count, state.rank)
-        modes = state._factors.basis @ state._modes[:, :kept]
-        overlap = total(state._V.mesh.comm, np.einsum("ij,ij->j", modes, last[:, :kept]))
+        kept = min(count, state.factors.rank)
+        modes = state.factors.basis @ state.svd[1][:, :kept]
+        overlap = total(state.V.mesh.comm, np.einsum("ij,ij->j", modes, last[:, :kept]))
         signs = np.where(overlap < 0, -1, 1)
         last[:, :kept] = modes * signs
-        yield np.pad(state._modes[:, :kept] * signs, ((0, 0), (0, count - kept)))
+        yield np.pad(state.svd[1][:, :kept] * signs, ((0, 0), (0, count - kept)))
 
 
 def _check_path(path: Path) -> None:
@@ -110,12 +110,12 @@ def _check_path(path: Path) -> None:
         )
 
 
-def _check_states(states: list[State]) -> None:
-    if not all(same_space(state._V, states[0]._V) for state in states):
+def _check_states(states: list[Snapshot]) -> None:
+    if not all(same_space(state.V, states[0].V) for state in states):
         raise ValueError("The states of a series must share one function space.")
     if (np.diff([state.t for state in states]) <= 0).any():
         raise ValueError("The times of a series must increase. Sort the states, and drop repeats.")
-    msh, degree = states[0]._V.mesh, spaces.degree_of(states[0]._V)
+    msh, degree = states[0].V.mesh, spaces.degree_of(states[0].V)
     compat.require_writable_cells(msh, spaces.nodal_element(msh, degree).dim)
 
 
@@ -135,7 +135,7 @@ def write_series(
     *,
     modes: int = 3,
     samples: Iterable[int] = (),
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
 ) -> None:
     """Write the mean, the deviation, modes and samples of states as one series. Collective.
 
@@ -150,10 +150,11 @@ def write_series(
     states, path = list(states), Path(path)
     if not states or not all(isinstance(state, State) for state in states):
         raise ValueError("A series needs a list of one or more states.")
-    within = states[0]._V.mesh.comm
+    records = [record_of(state) for state in states]
+    within = records[0].V.mesh.comm
     comm = within if comm is None else comm
     with together(comm):
-        _check_states(states)
+        _check_states(records)
         _check_path(path)
         if operator.index(modes) < 0:
             raise ValueError(f"modes is the number of modes to write, not {modes!r}.")
@@ -167,18 +168,18 @@ def write_series(
     writes = within.allreduce(comm.rank == 0, MPI.LOR)
     with together(comm):
         if writes:
-            _write(states, path, min(modes, max(state.rank for state in states)), chosen)
+            _write(records, path, min(modes, max(state.rank for state in states)), chosen)
 
 
-def _write(states: list[State], path: Path, modes: int, samples: list[int]) -> None:
-    V = states[0]._V
+def _write(states: list[Snapshot], path: Path, modes: int, samples: list[int]) -> None:
+    V = states[0].V
     comm, frame, writer = V.mesh.comm, _Frame(V), None
     try:
         for state, combinations in zip(states, _steady_modes(states, modes), strict=True):
-            coefficients, weights = state._factors.coefficients, state._weights
+            coefficients, weights = state.factors.coefficients, state.weights
             linear = {f"mode_{k}": column for k, column in enumerate(combinations.T)}
             linear |= {f"sample_{i}": coefficients[:, i] for i in samples}
-            for field, W, basis in frame.fields(V, state._factors.basis):
+            for field, W, basis in frame.fields(V, state.factors.basis):
                 factors, size = Factors(basis, coefficients), W.dofmap.index_map_bs
                 components = [slice(i, None, size) for i in range(size)]
                 variance = statistics.variance(comm, factors, weights, components)

@@ -6,9 +6,9 @@ import collections
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -16,10 +16,12 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.results.files.archive import Archive, write_archive
+from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
 from dolfinx_tdbcur.results.functional import Origin
-from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.results.state import Snapshot, State
+
+Value = TypeVar("Value")
 
 
 @dataclasses.dataclass
@@ -32,7 +34,7 @@ class Contents:
         vectors: Arrays (owned DOFs, k). The file holds each as (k, all DOFs).
     """
 
-    header: dict[str, Any]
+    header: Header
     arrays: dict[str, np.ndarray]
     vectors: dict[str, np.ndarray]
 
@@ -40,24 +42,34 @@ class Contents:
     def of_results(
         cls,
         order: DofOrder,
-        states: list[tuple[float, Factors]],
+        states: Sequence[Snapshot | tuple[float, Factors]],
         weights: np.ndarray,
-        history: list[Any],
+        history: Sequence[object],
         column_solves: int,
         chosen_dofs: np.ndarray,
+        outputs: Mapping[str, np.ndarray] | None = None,
     ) -> Contents:
         """Return the contents that make up a solution. Collective."""
+        records = [s if isinstance(s, Snapshot) else Snapshot(order.V, *s, weights) for s in states]
         header = {
             "kind": "solution",
             "space": order.describe(),
-            "times": [t for t, _ in states],
+            "times": [state.t for state in records],
             "history": [vars(record) for record in history],
             "column_solves": column_solves,
             "chosen_dofs": order.positions(chosen_dofs),
+            "outputs": list(outputs or {}),
         }
         contents = cls(header, {"weights": weights}, {})
-        for number, (_, factors) in enumerate(states):
-            contents.add_factors(f"states/{number}", factors)
+        for number, state in enumerate(records):
+            contents.add_factors(f"states/{number}", state.factors)
+            if state.rate is not None:
+                contents.add_factors(f"rates/{number}", state.rate)
+                if state.rate.basis is state.factors.basis:
+                    del contents.vectors[f"rates/{number}/basis"]
+        # A name is the user's text, so it stays in the header.
+        for number, values in enumerate((outputs or {}).values()):
+            contents.arrays[f"outputs/{number}"] = values
         return contents
 
     def add_factors(self, name: str, factors: Factors) -> None:
@@ -79,7 +91,7 @@ def write(
     written, writes = writing_role(comm, order.comm)
     modes = (order.gather(mode) for block in contents.vectors.values() for mode in block.T)
     whole = contents.arrays | ({"orientations": order.orientations} if order.oriented else {})
-    arrays: dict[str, tuple[tuple[int, ...], Iterable[Any]]] = {
+    arrays: dict[str, tuple[tuple[int, ...], Iterable[np.ndarray]]] = {
         name: (array.shape, [array]) for name, array in whole.items()
     }
     for name, block in contents.vectors.items():
@@ -124,7 +136,7 @@ class Reader:
         with together(self._comm):
             if self._comm.rank == 0:
                 self._archive = Archive(path)
-        self.header: dict[str, Any] = self._shared(lambda archive: archive.header)
+        self.header: Header = self._shared(lambda archive: archive.header)
         if difference := self._comm.bcast(mismatch(self.header["space"], order.describe())):
             self.close()
             raise ValueError(
@@ -141,9 +153,9 @@ class Reader:
         if self._archive:
             self._archive.close()
 
-    def _shared(self, read: Callable[[Archive], Any]) -> Any:
+    def _shared(self, read: Callable[[Archive], Value]) -> Value:
         with together(self._comm):
-            value = read(self._archive) if self._archive else None
+            value: Any = read(self._archive) if self._archive else None
         return value if self._comm.size == 1 else self._comm.bcast(value)
 
     def array(self, name: str) -> np.ndarray:
@@ -168,17 +180,26 @@ class Reader:
 
     def states(self, count: int | None = None, origin: Origin | None = None) -> list[State]:
         """Return the states of the solution, or the first few."""
-        weights = self.array("weights")
-        return [
-            State(self._order.V, t, self.factors(f"states/{number}"), weights, origin)
-            for number, t in enumerate(self.header["times"][:count])
-        ]
+        weights, stored, states = self.array("weights"), self.header["arrays"], []
+        for number, t in enumerate(self.header["times"][:count]):
+            factors, name, rate = self.factors(f"states/{number}"), f"rates/{number}", None
+            if f"{name}/basis" in stored:
+                rate = self.factors(name)
+            elif f"{name}/coefficients" in stored:
+                rate = Factors(factors.basis, self.array(f"{name}/coefficients"))
+            states.append(State(self._order.V, t, factors, weights, origin, rate))
+        return states
+
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Return the values of the outputs, by name."""
+        names = self.header.get("outputs", [])
+        return {name: self.array(f"outputs/{number}") for number, name in enumerate(names)}
 
 
-def from_fields(kind: Any, stored: dict[str, Any]) -> Any:
+def from_fields(kind: type[Value], stored: Header) -> Value:
     """Rebuild a dataclass. A field that is newer than the file takes its default, or else zero."""
     values = {}
-    for field in dataclasses.fields(kind):
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if field.name in stored:
             value = stored[field.name]
             values[field.name] = tuple(value) if isinstance(value, list) else value

@@ -63,10 +63,25 @@ def test_a_solution_comes_back_to_the_last_bit(heat, saved):
     assert os.listdir(saved.parent) == [saved.name]
 
 
+def test_outputs_come_back_whatever_their_names(heat, saved):
+    V, _, old = heat
+    names = ["flux", "../up", "weights", "a/b.npy", "", "Wärme\n\0\ud800", "FLUX", "1"]
+    random, size = np.random.default_rng(0), (len(old.history) + 1, 30)
+    outputs = {name: random.random((*size, *[2] * (k % 3))) for k, name in enumerate(names)}
+    outputs["flux"][1, 2] = np.nan
+    tdb.Solution(old.states, old.history, 0, old.chosen_dofs, outputs=outputs).save(saved)
+    loaded = tdb.load(saved, V)
+    assert list(loaded.outputs) == names and old.outputs == {}
+    np.testing.assert_equal(loaded.outputs, outputs)
+    np.testing.assert_allclose(loaded.step_times, np.linspace(0, old.final.t, size[0]))
+    with np.load(saved) as file:
+        assert {f"outputs/{k}" for k in range(len(names))} < set(file)
+
+
 def test_numpy_alone_reads_the_factors(heat, saved):
     final = heat[2].final.to_dense()
     with np.load(saved, allow_pickle=False) as file:
-        assert json.loads(file["tdbcur.json"])["format"] == 1
+        assert json.loads(file["tdbcur.json"])["format"] == 2
         dense = file["states/3/basis"].T @ file["states/3/coefficients"]
     np.testing.assert_allclose(np.sort(dense, axis=0), np.sort(final, axis=0), atol=1e-14)
 
@@ -177,7 +192,7 @@ def flip_a_bit(path):
         (flip_a_bit, "corrupt"),
         (lambda path: path.write_text("time,value\n"), "not a file of"),
         (lambda path: zipfile.ZipFile(path, "w").close(), "not a file of"),
-        (lambda path: edit_header(path, lambda header: header.update(format=2)), "newer format 2"),
+        (lambda path: edit_header(path, lambda header: header.update(format=3)), "newer format 3"),
     ],
 )
 def test_an_unreadable_file_is_refused_and_kept(heat, saved, spoil, cause):
