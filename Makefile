@@ -8,7 +8,7 @@ READY := $(VENV)/.ready
 RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
 	"$(BIN)/python"
 
-.PHONY: setup demo test endurance lint bench accuracy
+.PHONY: setup demo test test-slow endurance lint bench accuracy
 
 setup: $(READY)
 
@@ -22,8 +22,12 @@ demo: setup
 
 # Ranks that share a core with other work wait for each other, so the MPI tests run alone.
 test: setup
-	$(RUN) -m pytest -n 2 --dist worksteal -m "not mpi" $(PYTEST_ARGS)
-	$(RUN) -m pytest -m "mpi and not endurance" $(PYTEST_ARGS)
+	$(RUN) -m pytest -n 2 --dist worksteal -m "not (mpi or slow or endurance)" $(PYTEST_ARGS)
+	$(RUN) -m pytest -m "mpi and not (slow or endurance)" $(PYTEST_ARGS)
+
+test-slow: setup
+	$(RUN) -m pytest -n 2 --dist worksteal -m "slow and not (mpi or endurance)" $(PYTEST_ARGS)
+	$(RUN) -m pytest -m "slow and mpi and not endurance" $(PYTEST_ARGS)
 
 endurance: setup
 	$(RUN) -m pytest -m endurance $(PYTEST_ARGS)
@@ -34,7 +38,7 @@ lint: setup
 	$(RUN) -m mypy
 
 bench: setup
-	$(RUN) -m benchmarks.speed
+	$(RUN) -m benchmarks.speed $(BENCH_ARGS)
 
 accuracy: setup
 	$(RUN) -m benchmarks.accuracy
