@@ -31,7 +31,7 @@ def rod():
         return ((rate - source) * v + flux * v.dx(0)) * ufl.dx(degree=2)
 
     case = Case(
-        name="Rod", V=V, u=u, form=form, samples={xi: VALUES}, t=fem.Constant(msh, 0.0),
+        name="Rod", V=V, u=u, form=form, samples={xi: VALUES},
         initial=ufl.cos(3 * ufl.SpatialCoordinate(msh)[0]), t_span=(0, 0.2), dt=0.05,
     )  # fmt: skip
     return case, log_k, source
@@ -135,9 +135,9 @@ def test_the_unknown_as_initial_data_and_a_callable_that_reads_the_time():
     case, _, _ = rod()
     exact = plain_loop(case, t_span=(3, 3.2))
     case.u.interpolate(lambda x: np.cos(3 * x[0]))
-    case.t.value, case.t_span = 0.0, (3, 3.2)
-    for initial in (case.u, lambda x: np.cos(case.t.value * x[0])):
-        assert_meets_tol(case, solve(dataclasses.replace(case, initial=initial)), exact)
+    case.t_span, t = (3, 3.2), fem.Constant(case.V.mesh, 0.0)
+    for start in ({"initial": case.u}, {"initial": lambda x: np.cos(t.value * x[0]), "t": t}):
+        assert_meets_tol(case, solve(dataclasses.replace(case, **start)), exact)
 
 
 def test_a_mesh_may_move_between_runs_but_not_within_one():
@@ -176,7 +176,7 @@ def test_one_sided_terms_on_facets_of_any_orientation():
     def form(rate):
         return xi[0] * rate * v * ufl.ds(degree=2) + flux * v("+") * ufl.dS(degree=2)
 
-    case = dataclasses.replace(rod()[0], V=V, u=u, form=form, samples={xi: VALUES}, t=None)
+    case = dataclasses.replace(rod()[0], V=V, u=u, form=form, samples={xi: VALUES})
     assert_rows_match(case, np.arange(12))
 
 
