@@ -16,7 +16,8 @@ import numpy as np
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
-from benchmarks.plain_loop import plain_loop, relative_errors, svd_rank
+from benchmarks.norms import relative_errors, svd_rank
+from benchmarks.plain_loop import plain_loop
 from benchmarks.tables import header, row
 
 TOLERANCES = (1e-3, 1e-5, 1e-7)

@@ -6,10 +6,6 @@ mesh's communicator and a seed. The defaults are the sizes that the tests use.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -18,70 +14,10 @@ import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
 
-if TYPE_CHECKING:
-    from dolfinx_tdbcur import RandomProblem
+from benchmarks.case import Case, matern_field
 
 _ADVECTION_DIFFUSIVITY = 0.1
 _BUMP_CENTRES = np.linspace(0.0, 1.0, 20)
-
-
-@dataclass(kw_only=True)
-class Case:
-    """A random PDE in plain DOLFINx terms, with the way it is integrated.
-
-    Attributes:
-        name: The name in tables.
-        V: The space of the unknown.
-        u: The unknown.
-        form: ``form(rate)`` is the residual, where ``rate`` stands for the time derivative of the
-            whole of ``u``.
-        samples: The values of each random constant, one sample a row.
-        initial: A UFL expression, or an array ``(n, s)`` over the owned DOFs.
-        t_span: The first and last time.
-        dt: The time step.
-        scheme: The name of the time scheme.
-        t: The constant that holds the time, if anything depends on it.
-        bcs: Ordinary Dirichlet conditions.
-        dirichlet: Dirichlet data given in UFL, each as ``(value, dofs, subspace or None)``.
-        update: ``update(t)`` sets deterministic data before each stage.
-    """
-
-    name: str
-    V: fem.FunctionSpace
-    u: fem.Function
-    form: Callable[[Any], ufl.Form]
-    samples: dict[fem.Constant, np.ndarray]
-    initial: Any
-    t_span: tuple[float, float]
-    dt: float
-    scheme: str = "dirk2"
-    t: fem.Constant | None = None
-    bcs: list[fem.DirichletBC] = field(default_factory=list)
-    dirichlet: list[tuple[Any, Any, fem.FunctionSpace | None]] = field(default_factory=list)
-    update: Callable[[float], None] | None = None
-
-    @property
-    def num_samples(self) -> int:
-        """The number of samples, s."""
-        if isinstance(self.initial, np.ndarray):
-            return self.initial.shape[1]
-        return len(next(iter(self.samples.values())))
-
-    def problem(self, **options: Any) -> RandomProblem:
-        """State the case to the package, passing ``options`` on to ``RandomProblem``."""
-        # Imported here so that the plain loop runs without the code that it judges.
-        import dolfinx_tdbcur as tdb
-
-        return tdb.RandomProblem(
-            self.form(tdb.Dt(self.u)),
-            self.u,
-            samples=self.samples,
-            initial=self.initial,
-            bcs=[*self.bcs, *(tdb.DirichletBC(*data) for data in self.dirichlet)],
-            t=self.t,
-            update=self.update,
-            **options,
-        )
 
 
 def burgers(
@@ -194,6 +130,21 @@ def heat3d(
     """The equation of `heat` on the unit cube."""
     msh = mesh.create_unit_cube(comm, cells, cells, cells)
     return _random_conductivity("Heat 3D", msh, samples, seed)
+
+
+def heat_field(
+    cells: int = 32, samples: int = 200, comm: MPI.Comm = MPI.COMM_SELF, *, seed: int = 0
+) -> Case:
+    """`heat` with a log-normal field of 24 modes as the random factor of its conductivity."""
+    msh = mesh.create_unit_square(comm, cells, cells)
+    normal = np.random.default_rng(seed).standard_normal((samples, 24))
+    logarithm, values = matern_field(msh, normal, length=0.3, std=0.5)
+    return _conduction(
+        "Heat, random field",
+        msh,
+        {logarithm: values},
+        conductivity=lambda u: (1 + u**2 / 2) * ufl.exp(logarithm),
+    )
 
 
 def heaters(

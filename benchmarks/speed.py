@@ -1,7 +1,8 @@
 """Times whole solves beside the plain loop, on one core, with a warm JIT cache.
 
-The plain loop and `solve_full` are timed on 8 samples and scaled to all. The package's time
-includes building the problem; the plain loop's set-up is left out.
+The applications come first; `benchmarks.application_speed` says how they are timed. For the model
+problems, the plain loop and `solve_full` are timed on 8 samples and scaled to all. The package's
+time includes building the problem; the plain loop's set-up is left out.
 """
 
 import argparse
@@ -16,8 +17,10 @@ from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
 import numpy as np
 
 import dolfinx_tdbcur as tdb
-from benchmarks import cases
-from benchmarks.plain_loop import PlainLoop, relative_errors
+from benchmarks import application_speed, cases
+from benchmarks.applications import APPLICATIONS
+from benchmarks.norms import relative_errors
+from benchmarks.plain_loop import PlainLoop
 from benchmarks.tables import header
 
 TIMED = 8
@@ -97,24 +100,45 @@ def measure(group: Group) -> list[tuple[str, str]]:
     return lines
 
 
-def main() -> None:
-    """Print the table of speed-ups, then where the time goes."""
-    keys = list(dict.fromkeys(group.key for group in GROUPS))
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=keys, default=keys)
-    chosen = parser.parse_args().only
+def print_model_tables(groups: list[Group]) -> None:
+    """Print the model problems' speed-ups, then where the time goes."""
     warnings.simplefilter("error", tdb.AccuracyWarning)
     header(
         "Case", "Plain loop (s)", "`solve` (s)", "Against the plain loop", "Against `solve_full`",
         "Break-even s", "Rank", "Error",
     )  # fmt: skip
     profile = []
-    for group in GROUPS:
-        for speed, shares in measure(group) if group.key in chosen else []:
+    for group in groups:
+        for speed, shares in measure(group):
             print(speed, flush=True)
             profile.append(shares)
     header("Case", *(part.capitalize() for part in PARTS), "Set-up")
     print("\n".join(profile))
+
+
+def main() -> None:
+    """Print the tables of the chosen cases."""
+    keys = [*APPLICATIONS, *dict.fromkeys(group.key for group in GROUPS)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=["applications", *keys],
+        default=keys,
+        help="the cases to run; 'applications' stands for all seven",
+    )
+    parser.add_argument("--samples", type=int, default=4000, help="of each application")
+    parser.add_argument(
+        "--fine", type=float, default=1.0, help="a factor on each application's cells a side"
+    )
+    arguments = parser.parse_args()
+    if arguments.samples < application_speed.TIMED or not arguments.fine > 0:
+        parser.error(f"Give at least {application_speed.TIMED} samples, and a positive --fine.")
+    chosen = arguments.only
+    if names := [name for name in APPLICATIONS if name in chosen or "applications" in chosen]:
+        application_speed.print_table(names, arguments.samples, arguments.fine)
+    if groups := [group for group in GROUPS if group.key in chosen]:
+        print_model_tables(groups)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 from benchmarks import cases
-from benchmarks.plain_loop import SCHEMES, plain_loop, relative_errors, svd_rank
+from benchmarks.case import Field
+from benchmarks.norms import relative_errors, svd_rank
+from benchmarks.plain_loop import SCHEMES, PlainLoop, plain_loop
 
 
 def order_of(scheme):
@@ -47,6 +50,73 @@ def test_data_are_taken_at_each_stage_time(scheme):
         scheme=scheme,
     )
     np.testing.assert_allclose(plain_loop(case, [2, 0]), [[12.0, 4.0]] * 4, rtol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_order_on_uneven_steps_and_at_every_time(scheme):
+    case, errors = cases.advection_diffusion(cells=12, samples=1), []
+    for steps in (60, 120):
+        times = np.linspace(0, 0.5, steps + 1)
+        times[1::2] += 0.2 * times[1]  # Long and short steps take turns.
+        states = plain_loop(case, scheme=scheme, times=times, all_states=True)
+        exact = np.array([cases.advection_diffusion_exact(case, t) for t in times])
+        np.testing.assert_allclose(states[0], exact[0], atol=1e-14)
+        errors.append(np.linalg.norm((states - exact)[steps // 2 :]) / np.sqrt(steps))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order_of(scheme), abs=0.25)
+
+
+def tank():
+    """A case in which (1 + t) exp(u) gains xi in each unit of time."""
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    u, t, xi = fem.Function(V), fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+    return cases.Case(
+        name="Tank",
+        V=V,
+        u=u,
+        t=t,
+        form=lambda rate: (rate - xi) * ufl.TestFunction(V) * ufl.dx(degree=2),
+        stored=(1 + t) * ufl.exp(u),
+        samples={xi: np.array([3.0])},
+        initial=0.0,
+        t_span=(0.0, 1.0),
+        dt=0.01,
+    )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_whole_difference_conserves_on_any_steps(scheme):
+    times = np.array([0.0, 0.1, 0.3, 0.35, 0.6, 0.7, 1.0])
+    states = plain_loop(tank(), scheme=scheme, times=times, whole=True, all_states=True)
+    np.testing.assert_allclose((1 + times) * np.exp(states[:, 0, 0]), 1 + 3 * times, rtol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["am2", "dirk2"])
+def test_the_chain_rule_conserves_to_the_order_of_the_scheme(scheme):
+    loss = 2 - np.exp(plain_loop(tank(), scheme=scheme, whole=False)[0, 0])
+    assert 1e-7 < abs(loss) < 1e-3
+
+
+def test_a_random_field_takes_each_samples_values():
+    case = tank()
+    source, v = fem.Function(case.V), ufl.TestFunction(case.V)
+    modes, coordinates = np.arange(6.0).reshape(3, 2), np.array([[1.0, 2.0], [3.0, -1.0]])
+    case.form, case.stored = lambda rate: (rate - source) * v * ufl.dx, None
+    case.samples = {source: Field(modes, coordinates)}
+    np.testing.assert_allclose(plain_loop(case, dt=0.5), modes @ coordinates.T, atol=1e-12)
+
+
+@pytest.mark.parametrize(("scheme", "factorisations"), [("dirk2", 1), ("bdf2", 2)])
+def test_a_linear_problem_is_factorised_once_a_sample_and_step_size(scheme, factorisations):
+    case = cases.heat(cells=3, samples=3)
+    (xi,), u, v = case.samples, case.u, ufl.TestFunction(case.V)
+    case.form = lambda rate: (rate * v + (2 + xi[0]) * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    loop = PlainLoop(replace(case, linear=True), scheme=scheme)
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("MatLUFactorNum")
+    before = event.getPerfInfo()["count"]
+    found = loop.run()
+    assert event.getPerfInfo()["count"] - before == 3 * factorisations
+    np.testing.assert_allclose(found, plain_loop(case, scheme=scheme), atol=1e-12)
 
 
 def test_dirichlet_data_on_one_field():

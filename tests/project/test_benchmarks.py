@@ -1,0 +1,55 @@
+"""The benchmarks' problems and commands, at sizes that measure nothing."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import dolfinx_tdbcur as tdb
+from benchmarks import speed, surrogate
+from benchmarks.applications import APPLICATIONS
+from benchmarks.norms import relative_errors
+from benchmarks.plain_loop import plain_loop
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_an_application_agrees_with_its_plain_loop(name):
+    case = APPLICATIONS[name](samples=12, fine=0.2)
+    span = (0.0, 3 * case.dt)
+    exact = plain_loop(case, t_span=span)
+    problem = case.problem()
+    full = tdb.solve_full(problem, span, case.dt).final.to_dense()
+    assert relative_errors(case.V, full, exact).max() < 1e-6
+    low_rank = tdb.solve(problem, span, case.dt, tol=1e-3).final.to_dense()
+    assert relative_errors(case.V, low_rank, exact).max() < 1e-3
+
+
+def table(command, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["benchmark", *arguments.split()])
+    command.main()
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    names, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+@pytest.mark.slow
+def test_the_table_of_applications(monkeypatch, capsys):
+    (row,) = table(speed, "--only aquifer --samples 16 --fine 0.1", monkeypatch, capsys)
+    assert row["DOFs"] == "121"
+    assert float(row["Error / `tol`"]) < 1
+
+
+@pytest.mark.slow
+def test_the_table_of_surrogates(monkeypatch, capsys):
+    rows = table(surrogate, "--cells 5 --samples 100", monkeypatch, capsys)
+    assert len({row["Problem"] for row in rows if row["Method"].startswith("Degree")}) == 2
+
+
+def test_the_surrogate_finds_the_degree_of_a_noisy_polynomial():
+    rng = np.random.default_rng(0)
+    x, y = (points := rng.uniform(-1, 1, (60, 2))).T
+    exact = np.array([1 + x * y, x**3 - y])
+    polynomial = surrogate.fit(points[:40], exact[:, :40] + 1e-6 * rng.standard_normal((2, 40)))
+    assert polynomial.degree == 3
+    np.testing.assert_allclose(polynomial(points[40:]), exact[:, 40:], atol=1e-5)
