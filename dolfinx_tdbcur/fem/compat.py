@@ -29,10 +29,29 @@ def metadata_for(subdomain: Any, metadata: dict[str, Any]) -> dict[str, Any]:
     return metadata
 
 
-def integration_entities(form: fem.Form, kind: str, ids: list[int]) -> list[np.ndarray]:
+def require_vertex_integrals() -> None:
+    """Refuse `dP` where DOLFINx cannot assemble it."""
+    if DOLFINX_VERSION < (0, 10):
+        raise ValueError(
+            "Integrals at vertices, dP, need DOLFINx 0.10 or newer. Upgrade, or spread the point "
+            "source over the cells around it."
+        )
+
+
+def integration_entities(form: fem.Form, kind: str, ids: list[int], tags: Any) -> list[np.ndarray]:
     """Return the entities of each integral of one kind, given their subdomain ids in order."""
-    keys: Any = ids if DOLFINX_VERSION < (0, 10) else range(len(ids))
-    return [np.array(form._cpp_object.domains(getattr(fem.IntegralType, kind), k)) for k in keys]
+    which = getattr(fem.IntegralType, kind)
+    if kind not in ("vertex", "ridge"):
+        keys: Any = ids if DOLFINX_VERSION < (0, 10) else range(len(ids))
+        return [np.array(form._cpp_object.domains(which, k)) for k in keys]
+    # A form does not give these out, so they are found as it found them.
+    found = dict(fem.forms.get_integration_domains(which, tags, sorted(set(ids) - {-1})))
+    if -1 in ids:
+        topology = form._cpp_object.mesh.topology
+        count = topology.index_map(0 if kind == "vertex" else topology.dim - 2).size_local
+        every = np.arange(count, dtype=np.int32)
+        found[-1] = cpp.fem.compute_integration_domains(which, topology, every)
+    return [np.array(found[k], dtype=np.int32) for k in ids]
 
 
 def require_writable_cells(msh: mesh.Mesh, nodes: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +12,22 @@ import ufl
 from dolfinx import mesh
 
 from dolfinx_tdbcur.fem import compat
+
+
+def check_kinds(form: ufl.Form, msh: mesh.Mesh, name: str, allowed: Collection[str]) -> None:
+    """Refuse the kinds of integral that are not allowed, or that DOLFINx lacks on this mesh."""
+    kinds = {integral.integral_type() for integral in form.integrals()}
+    if others := kinds - set(allowed):
+        raise ValueError(
+            f"{name} has integrals of the type {sorted(others)}. Use dx, ds, dS or dP: spread a "
+            "line source over the cells around it."
+        )
+    if "vertex" in kinds:
+        compat.require_vertex_integrals()
+    if any("facet" in kind for kind in kinds) and msh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError(
+            "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
+        )
 
 
 def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -31,7 +48,7 @@ def _tags_of(integrals: list[ufl.Integral], kind: str) -> Any:
         raise ValueError(
             f"One of the {kind} integrals is on the subdomain {_subdomains(tagged[0])[0]}, but "
             "none has tags, so it would be zero. Make a ufl.Measure(..., subdomain_data=tags), "
-            "and use it in place of ufl.dx, ufl.ds or ufl.dS."
+            "and use it in place of ufl.dx, ufl.ds, ufl.dS or ufl.dP."
         )
     if len(found) > 1:
         raise ValueError(
@@ -44,8 +61,11 @@ def _tags_of(integrals: list[ufl.Integral], kind: str) -> Any:
     if getattr(tags, "dim", needed) != needed:
         raise ValueError(
             f"The {kind} integrals have tags of dimension {tags.dim}, but need {needed}. Give the "
-            "cell tags to dx, and the facet tags to ds and dS."
+            "cell tags to dx, the facet tags to ds and dS, and the vertex tags to dP."
         )
+    if isinstance(tags, list):  # DOLFINx leaves out an integral that the list lacks.
+        missing = {k for i in tagged for k in _subdomains(i)} - {k for k, _ in tags}
+        return tags + [(k, np.zeros(0, dtype=np.int32)) for k in missing]
     return tags
 
 
@@ -76,15 +96,10 @@ def with_common_tags(forms: list[ufl.Form]) -> list[ufl.Form]:
     tags = {kind: _tags_of(integrals, kind) for kind, integrals in by_kind.items()}
 
     def parts(integral: ufl.Integral) -> list[ufl.Integral]:
-        kind, integrand, domain = (
-            integral.integral_type(),
-            integral.integrand(),
-            integral.ufl_domain(),
-        )
+        kind, metadata = integral.integral_type(), integral.metadata()
+        common = integral.integrand(), kind, integral.ufl_domain()
         return [
-            ufl.Integral(
-                integrand, kind, domain, k, compat.metadata_for(k, integral.metadata()), tags[kind]
-            )
+            ufl.Integral(*common, k, compat.metadata_for(k, metadata), tags[kind])
             for k in _subdomains(integral)
         ]
 

@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_type
 
 from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.boundary import same_values
 from dolfinx_tdbcur.fem.kernels.programs import INTEGRAL_KINDS
 from dolfinx_tdbcur.fem.space import same_space
@@ -62,16 +63,7 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
     if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
         raise ValueError(f"The test and trial functions of {name} must be on u.function_space.")
     check_terminals(form, V.mesh, name)
-    kinds = {integral.integral_type() for integral in form.integrals()}
-    if others := kinds - set(INTEGRAL_KINDS):
-        raise ValueError(
-            f"{name} has integrals of the type {sorted(others)}. Only dx, ds and dS are supported: "
-            "spread a point or line source over the cells around it."
-        )
-    if kinds != {"cell"} and V.mesh.topology.cell_name() in ("prism", "pyramid"):
-        raise ValueError(
-            "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
-        )
+    measures.check_kinds(form, V.mesh, name, set(INTEGRAL_KINDS) - {"ridge"})
 
 
 def _arguments(integrand: Any) -> set[Any]:

@@ -43,7 +43,7 @@ def problem(F=F, u=u, **options):
         ({"F": F == 0}, "UFL form"),
         ({"F": F + fem.Function(elsewhere) * v * dx}, "more than one mesh"),
         ({"F": F + fem.Function(W).sub(0) * v * dx}, "ufl.split"),
-        ({"F": F + u * v * ufl.dP(domain=msh)}, "Only dx, ds and dS"),
+        ({"F": F + u * v * ufl.dC(domain=msh)}, "Use dx, ds, dS or dP"),
         ({"F": F + u * v * ufl.ds(3, domain=msh)}, "subdomain_data"),
         ({"u": ufl.TrialFunction(V)}, "fem.Function"),
         ({"u": fem.Function(elsewhere)}, "u.function_space"),

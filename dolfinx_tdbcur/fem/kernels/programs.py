@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import math
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,16 +29,16 @@ from dolfinx_tdbcur.fem.kernels.vectorise import (
 )
 from dolfinx_tdbcur.lowrank.layout import together
 
-INTEGRAL_KINDS = ("cell", "exterior_facet", "interior_facet")  # In UFCx's order.
+INTEGRAL_KINDS = ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")  # In UFCx's order.
 
 
 @dataclass(frozen=True)
 class Entities:
-    """Cells or facets, each seen from one cell or, an interior facet, from two.
+    """Cells, facets or vertices, each seen from one cell or, an interior facet, from two.
 
     Attributes:
         cells: (entities, sides).
-        facets: (entities, 2), the facet's number within each cell.
+        facets: (entities, 2), the entity's number within each cell.
         reflections: (entities, 2), its quadrature permutation there.
     """
 
@@ -174,28 +176,42 @@ def _facet_entities(msh: mesh.Mesh, pairs: np.ndarray, sides: int, permute: bool
     return Entities(cells, facets, reflections)
 
 
-def form_program(form: ufl.Form, compiled: fem.Form) -> tuple[Program, list[Entities]]:
-    """Return the kernels of a form's integrals, and the entities of each on this rank."""
-    form = settled(form)  # It may read fewer inputs.
-    space = form.arguments()[0].ufl_function_space()
+def integrals_of(form: ufl.Form, compiled: fem.Form) -> Iterator[tuple[str, int, Any, np.ndarray]]:
+    """Yield each kernel's kind, subdomain (-1 for all), UFCx integral and DOLFINx's entities."""
     ufcx = compiled.ufcx_form
+    for number, kind in enumerate(INTEGRAL_KINDS):
+        if given := form.integrals_by_type(kind):  # An older UFCx has no offsets for some kinds.
+            span = range(ufcx.form_integral_offsets[number], ufcx.form_integral_offsets[number + 1])
+            ids = [ufcx.form_integral_ids[i] for i in span]
+            found = compat.integration_entities(compiled, kind, ids, given[0].subdomain_data())
+            for i, k, entities in zip(span, ids, found, strict=True):
+                yield kind, k, ufcx.form_integrals[i], entities
+
+
+def form_program(
+    form: ufl.Form, compiled: fem.Form, msh: mesh.Mesh | None = None
+) -> tuple[Program, list[Entities]]:
+    """Return the kernels of a form's integrals, and the entities of each on this rank.
+
+    A functional, which has no test function to tell the mesh, needs `msh`.
+    """
+    form = settled(form)  # It may read fewer inputs.
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    msh, ufcx = msh or spaces[0].mesh, compiled.ufcx_form
     positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
     coefficients = [form.coefficients()[i] for i in positions]
-    program = Program(space.mesh, [], coefficients, list(form.constants()), compiled.module)
+    program = Program(msh, [], coefficients, list(form.constants()), compiled.module)
     integrals, domains, shapes = [], [], []
-    for number, kind in enumerate(INTEGRAL_KINDS):
-        span = range(ufcx.form_integral_offsets[number], ufcx.form_integral_offsets[number + 1])
-        ids = [ufcx.form_integral_ids[i] for i in span]
+    for kind, _, integral, found in integrals_of(form, compiled):
         sides = 2 if kind == "interior_facet" else 1
-        for i, found in zip(span, compat.integration_entities(compiled, kind, ids), strict=True):
-            integrals.append(ufcx.form_integrals[i])
-            shapes.append((sides, (sides * space.element.space_dimension) ** compiled.rank))
-            if kind == "cell":
-                domains.append(Entities.of_cells(found))
-            else:
-                permute = compiled._cpp_object.needs_facet_permutations
-                domains.append(_facet_entities(space.mesh, found, sides, permute))
-    with together(space.mesh.comm):
+        integrals.append(integral)
+        shapes.append((sides, math.prod(sides * V.element.space_dimension for V in spaces)))
+        if kind == "cell":
+            domains.append(Entities.of_cells(found))
+        else:
+            permute = kind.endswith("facet") and compiled._cpp_object.needs_facet_permutations
+            domains.append(_facet_entities(msh, found, sides, permute))
+    with together(msh.comm):
         _add_kernels(program, integrals, shapes)
     return program, domains
 
