@@ -7,6 +7,7 @@ call them on all its ranks, each of which gets the whole picture, and save it on
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,7 +73,8 @@ def singular_values(solution: Solution, *, ax: Axes | None = None) -> Axes:
     for it they are the saved states' own.
     """
     steps = _steps(solution)
-    sources = steps if any(step.singular_values for step in steps) else solution.states
+    recorded = any(step.singular_values for step in steps)
+    sources: Sequence[State | StepRecord] = steps if recorded else solution.states
     table = np.full((len(sources), max(1, *(len(s.singular_values) for s in sources))), np.nan)
     for row, source in zip(table, sources, strict=True):
         row[: len(source.singular_values)] = source.singular_values

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -17,13 +18,23 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_tdbcur.fem import measures
-from dolfinx_tdbcur.fem.data import Inputs, holding, values_of
+from dolfinx_tdbcur.fem.data import Data, Inputs, RandomInput, holding, values_of
+from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
+from dolfinx_tdbcur.fem.kernels.programs import INTEGRAL_KINDS, form_program
+from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, PatchData
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
-from dolfinx_tdbcur.results.spaces import each_column
+from dolfinx_tdbcur.results.spaces import picked
 
+Terminal: TypeAlias = fem.Function | fem.Constant
+Evaluator = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+"""From the number of a time, coefficients (m, samples) and parameters (samples, d) to values."""
+
+_BLOCK = 2**16  # Values of a function on the patch that exist at once; so many stay in cache.
+_FEWEST_GROUPS = 3  # Of lanes in a block. With fewer, fetching the geometry would take the time.
+_HUGE = 2.0**300  # A mode of this size is not lost beside the constant term of an affine form.
 _LINEAR = (
     classes.Sum, classes.ListTensor, classes.Indexed, classes.IndexSum, classes.ComponentTensor,
     classes.Grad, classes.Restricted, classes.Variable, classes.Conj, classes.Real,
@@ -58,12 +69,12 @@ class Origin:
         return self.inputs.parameters[slice(None) if self.samples is None else self.samples]
 
 
-def is_affine(form: ufl.Form, unknowns: Iterable[Any]) -> bool:
+def is_affine(form: ufl.Form, unknowns: Iterable[Terminal]) -> bool:
     """Tell from its expression whether a form is affine in some coefficients.
 
     A vanishing second derivative would not do: UFL's is zero for `abs` and for a conditional.
     """
-    degree: dict[Any, float] = dict.fromkeys(unknowns, 1)
+    degree: dict[classes.Expr, float] = dict.fromkeys(unknowns, 1)
     integrands = [integral.integrand() for integral in expand_derivatives(form).integrals()]
     for node in (node for root in integrands for node in unique_post_traversal(root)):
         parts = [degree[operand] for operand in node.ufl_operands]
@@ -78,7 +89,14 @@ def is_affine(form: ufl.Form, unknowns: Iterable[Any]) -> bool:
     return all(degree[root] <= 1 for root in integrands)
 
 
-def _check(V: fem.FunctionSpace, form: Any, u: Any) -> list[Any]:
+def views(comm: MPI.Comm, terminals: list[Terminal], owner: Terminal) -> list[Terminal]:
+    """Return the terminals that are `owner`, or parts of it as `Function.sub` makes them."""
+    shared = [x is owner or np.may_share_memory(values_of(x), values_of(owner)) for x in terminals]
+    anywhere = total(comm, np.array(shared, dtype=int))
+    return [item for item, count in zip(terminals, anywhere, strict=True) if count]
+
+
+def _check(V: fem.FunctionSpace, form: ufl.Form, u: fem.Function) -> list[Terminal]:
     """Return the functions and constants of a sound functional."""
     if not isinstance(form, ufl.Form) or form.arguments() or form.empty():
         raise TypeError(
@@ -87,8 +105,6 @@ def _check(V: fem.FunctionSpace, form: Any, u: Any) -> list[Any]:
         )
     if not isinstance(u, fem.Function) or not same_space(u.function_space, V):
         raise ValueError("u must be the fem.Function, on the state's space, that the form holds.")
-    if any(domain != V.mesh.ufl_domain() for domain in form.ufl_domains()):
-        raise ValueError("The functional must be an integral over the state's mesh.")
     terminals = [*form.coefficients(), *form.constants()]
     for item in terminals:
         if not isinstance(item, (fem.Function, fem.Constant)):
@@ -96,21 +112,124 @@ def _check(V: fem.FunctionSpace, form: Any, u: Any) -> list[Any]:
                 f"The functional holds {item}, which has no values in a state. For a rate, take "
                 "differences of the functional between states."
             )
+        if item.dtype != np.float64:
+            raise TypeError(f"The functional holds {item.dtype} data. Make them real float64.")
+    domains = [*form.ufl_domains(), *(f.function_space.ufl_domain() for f in form.coefficients())]
+    if any(domain != V.mesh.ufl_domain() for domain in domains):
+        raise ValueError("The functional must be an integral over the state's mesh, of data on it.")
+    measures.check_kinds(form, V.mesh, "The functional", INTEGRAL_KINDS)
     return terminals
 
 
-def _views(comm: MPI.Comm, terminals: list[Any], owner: Any) -> list[Any]:
-    """Return the terminals that are `owner`, or parts of it as `Function.sub` makes them."""
-    shared = [x is owner or np.may_share_memory(values_of(x), values_of(owner)) for x in terminals]
-    anywhere = total(comm, np.array(shared, dtype=int))
-    return [item for item, count in zip(terminals, anywhere, strict=True) if count]
+class Functional:
+    """A scalar form, checked and compiled for many samples. Making it is collective.
+
+    Args:
+        V: The samples' space.
+        form: The user's form.
+        u: The function in it that stands for the sample.
+        inputs: The problem's, if they are known.
+        fixed: Functions and constants that are data, whatever the problem says.
+        whole: Every rank holds all of the form's cells, and so can evaluate it alone.
+
+    Attributes:
+        owners: For each terminal that differs by sample, `u` or the random input that it is, or
+            is a part of.
+        data: The other terminals.
+        entities: The number of cells, facets and vertices that the integrals cover.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        form: ufl.Form,
+        u: fem.Function,
+        inputs: Inputs | None,
+        fixed: Iterable[Terminal] = (),
+        *,
+        whole: bool,
+    ) -> None:
+        self._V, comm = V, V.mesh.comm
+        with together(comm):
+            terminals = _check(V, form, u)
+            (self.form,) = measures.with_common_tags([form])
+        if form.integrals_by_type("interior_facet"):
+            measures.require_ghost_cells(V.mesh)
+        unknowns = views(comm, terminals, u)
+        if not unknowns:
+            raise ValueError(
+                "The functional does not hold u. Write it in the very function that stands for "
+                "the sample."
+            )
+        others = [item for item in terminals if item not in {*unknowns, *fixed}]
+        if inputs and views(comm, others, inputs.unknown):
+            raise ValueError(
+                "The functional holds the problem's unknown, but u is another function. Write it "
+                "in u alone, or pass the unknown as u to the state of all fields."
+            )
+        self.owners = dict.fromkeys(unknowns, u)
+        self._random: dict[Terminal, RandomInput] = {}
+        for item, entry in inputs.users_random.items() if inputs else ():
+            for view in views(comm, others, item):
+                self.owners[view], self._random[view] = item, entry
+        self.data = [item for item in terminals if item not in self.owners]
+        self._affine = not self._random and is_affine(form, unknowns)
+
+        self.compiled = compile_form(self.form)
+        program, domains = form_program(self.form, self.compiled, V.mesh)
+        self._unknowns = [f for f in program.coefficients if f in set(unknowns)]
+        self.entities = comm.allreduce(sum(len(domain.cells) for domain in domains))
+        cells = np.unique(np.hstack([np.zeros(0, np.int32), *(d.cells.ravel() for d in domains)]))
+        # An affine form becomes m + 1 numbers, for which no rank needs the others' cells.
+        shared = whole and not self._affine
+        self._sums: MPI.Comm = MPI.COMM_SELF if shared else comm
+        one_row = Outputs(np.zeros((len(cells), 1), np.int32), scipy.sparse.csr_matrix([[1.0]]))
+        self._patch = Patch(comm if shared else MPI.COMM_SELF, program, domains, cells, one_row, {})
+
+    def on(self, basis: np.ndarray, times: list[Data]) -> Evaluator:
+        """Return the functional of samples in a basis (owned, m), given `data` at some times.
+
+        Collective; so is the result, unless `whole`.
+        """
+        patch, bases = self._patch, {}
+        for f in self._unknowns:
+            rows = picked(self._V, basis, patch.dofs(f.function_space))
+            bases[f] = patch.take_picked(f.function_space, rows)
+        known = PatchData(patch, self._random, *times)
+        if not self._affine:
+            return lambda k, coefficients, parameters: total(
+                self._sums, _assemble(known, k, bases, coefficients, parameters)
+            )
+        probes = {f: np.pad(_HUGE * modes, ((0, 0), (1, 0))) for f, modes in bases.items()}
+        table = np.empty((len(times), 1 + basis.shape[1]))
+        for k, data in enumerate(times):
+            same = k and all(data[item] is times[k - 1][item] for item in self.data)
+            table[k] = table[k - 1] if same else _assemble(known, k, probes, None, table.T[:, :0])
+        table = total(self._sums, table)
+        offsets, slopes = table[:, 0], (table[:, 1:] - table[:, :1]) / _HUGE
+        return lambda k, coefficients, _: offsets[k] + slopes[k] @ coefficients
 
 
-def _data_at(comm: MPI.Comm, inputs: Inputs, items: list[Any], t: float) -> dict[Any, np.ndarray]:
-    """Return deterministic inputs as they are at time `t`, by the user's `update`."""
-    with together(comm):
-        data = inputs.read(t, lambda: {item: values_of(item).copy() for item in items})
-    return {item: data[item] for item in items}
+def _assemble(
+    known: PatchData,
+    time: int,
+    bases: dict[fem.Function, np.ndarray],
+    coefficients: np.ndarray | None,
+    parameters: np.ndarray,
+) -> np.ndarray:
+    """Run a functional's kernels, by blocks of samples. Without coefficients, on the bases."""
+    result = np.empty(len(parameters))
+    # Odd multiples of the lanes keep the rows of an array off each other's cache sets.
+    groups = _BLOCK // (native.LANES * max(known.patch.slots, parameters.shape[1]))
+    width = native.LANES * (max(groups, _FEWEST_GROUPS) | 1)
+    for start in range(0, len(result), width):
+        block = slice(start, start + width)
+        values, constants = known.pack_rows(native.padded(parameters[block].T).T, time)
+        for f, basis in bases.items():
+            own = basis[:, block] if coefficients is None else basis @ coefficients[:, block]
+            values[f] = native.padded(own)
+        result[block] = known.assemble(values, constants).sum(axis=0)[: len(result[block])]
+    return result
 
 
 def evaluate(
@@ -120,66 +239,23 @@ def evaluate(
     form: ufl.Form,
     u: fem.Function,
     origin: Origin | None,
-    fixed: list[Any],
+    fixed: list[Terminal],
 ) -> np.ndarray:
     """Return the functional of each sample; see `State.functional`. Collective."""
-    comm = V.mesh.comm
-    with together(comm):
-        terminals = _check(V, form, u)
-        (form,) = measures.with_common_tags([form])
-    if form.integrals_by_type("interior_facet"):
-        measures.require_ghost_cells(V.mesh)
-    unknowns = _views(comm, terminals, u)
-    if not unknowns:
-        raise ValueError("The functional does not hold u. Pass the very function that it holds.")
-    others = [item for item in terminals if item not in {*unknowns, *fixed}]
-    random, data = {}, {}
-    if origin is not None:
-        inputs = origin.inputs
-        unknown = next(item for item, copy in inputs.copies.items() if copy is inputs.state)
-        if _views(comm, others, unknown):
-            raise ValueError(
-                "The functional holds the problem's unknown, but u is another function. Write it "
-                "in u alone, or pass the unknown as u to the state of all fields."
-            )
-        for item, entry in inputs.users_random.items():
-            if views := set(_views(comm, others, item)):
-                random[item], others = entry, [x for x in others if x not in views]
-        if others:
-            with holding({item: values_of(item).copy() for item in [*inputs.copies, *terminals]}):
-                data = _data_at(comm, inputs, others, t)
-    elif others:
+    inputs = origin.inputs if origin else None
+    functional = Functional(V, form, u, inputs, fixed, whole=False)
+    data = {item: values_of(item).copy() for item in functional.data}
+    moving = [item for item in data if item not in set(fixed)]
+    if moving and inputs is None:
         raise ValueError(
-            f"The functional holds {', '.join(map(str, others))}, and this state does not know "
+            f"The functional holds {', '.join(map(str, moving))}, and this state does not know "
             "its problem, so cannot tell what is random or depends on time. Pass problem=, or "
             "list in fixed=[...] those whose present values hold for all samples."
         )
-
-    compiled, coefficients = compile_form(form), factors.coefficients
-    basis = np.empty((factors.rank, len(u.x.array)))
-    for k, function in enumerate(each_column(V, factors.basis)):
-        basis[k] = function.x.array
-
-    def assemble(values: Any) -> float:
-        u.x.array[:] = values
-        return float(fem.assemble_scalar(compiled))
-
-    with holding(data | dict.fromkeys([u, *random], 0.0)):
-        if not random and is_affine(form, unknowns):
-            # At the size it has in the samples, a mode is not lost beside the constant term.
-            sizes = np.abs(coefficients).max(axis=1)
-            sizes[sizes == 0] = 1
-            offset = assemble(0.0)
-            slopes = [
-                (assemble(a * mode) - offset) / a for a, mode in zip(sizes, basis, strict=True)
-            ]
-            sums = total(comm, np.array([offset, *slopes]))
-            return sums[0] + sums[1:] @ coefficients
-        result = np.empty(coefficients.shape[1])
-        parameters = origin.parameters if origin else np.empty((len(result), 0))
-        for i, row in enumerate(parameters):
-            for item, entry in random.items():
-                own = row[entry.columns]
-                values_of(item)[:] = own if entry.modes is None else entry.mean + entry.modes @ own
-            result[i] = assemble(coefficients[:, i] @ basis)
-        return total(comm, result)
+    if moving and inputs:
+        present = {item: values_of(item).copy() for item in [u, *inputs.copies]}
+        with together(V.mesh.comm), holding(present | data):
+            read = inputs.read(t, lambda: {item: values_of(item) for item in moving})
+        data |= {item: read[item] for item in moving}
+    parameters = origin.parameters if origin else factors.coefficients.T[:, :0]
+    return functional.on(factors.basis, [data])(0, factors.coefficients, parameters)

@@ -22,7 +22,7 @@ _REACH = 1e-8  # How far outside a cell, relative to its size, a point still bel
 _NEAR = 0.1
 _BULGE = 0.25  # How far a curved cell may reach beyond the box of its nodes, relative to that box.
 _NOWHERE = np.iinfo(np.int64).max
-_Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # Numbers of points, cells, and places in those.
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # Numbers of points, cells, and places in those.
 
 
 def as_points(msh: mesh.Mesh, points: ArrayLike) -> tuple[np.ndarray, bool]:
@@ -127,7 +127,7 @@ def _least(comm: MPI.Comm, count: int, numbers: np.ndarray, values: np.ndarray) 
     return least
 
 
-def _moved_onto(msh: mesh.Mesh, points: np.ndarray) -> _Found:
+def _moved_onto(msh: mesh.Mesh, points: np.ndarray) -> Found:
     """Pair points off the mesh with the nearest cells within `_NEAR`, and the places in those."""
     numbers, cells = _candidates(msh, points, _NEAR)
     with together(msh.comm):
@@ -142,7 +142,7 @@ def _moved_onto(msh: mesh.Mesh, points: np.ndarray) -> _Found:
     return numbers[keep], cells[keep], places[keep]
 
 
-def locate(msh: mesh.Mesh, points: np.ndarray) -> _Found:
+def locate(msh: mesh.Mesh, points: np.ndarray) -> Found:
     """Return the numbers of the points that this rank evaluates, their cells and places in those.
 
     Collective.
@@ -172,7 +172,7 @@ def locate(msh: mesh.Mesh, points: np.ndarray) -> _Found:
 
 
 def evaluate(
-    V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: _Found | None = None
+    V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: Found | None = None
 ) -> np.ndarray:
     """Return the basis at points, (r, k, components), on every rank. Collective."""
     spaces.require_evaluable(V)

@@ -58,8 +58,10 @@ def each_column(V: fem.FunctionSpace, basis: np.ndarray) -> Iterator[fem.Functio
         yield function
 
 
-def _picked(V: fem.FunctionSpace, basis: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-    """Return the rows of a basis at local DOFs, which may be ghosts."""
+def picked(V: fem.FunctionSpace, basis: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+    """Return the rows of a basis at local DOFs, which may be ghosts. Collective."""
+    if V.mesh.comm.size == 1:
+        return basis[dofs]
     result = np.empty((len(dofs), basis.shape[1]))
     for k, function in enumerate(each_column(V, basis)):
         result[:, k] = function.x.array[dofs]
@@ -85,7 +87,7 @@ def restricted(
         parents[table] = dofs
         known[i] = W, parents[: owned_size(W)]
     W, parents = known[i]
-    return W, _picked(V, basis, parents)
+    return W, picked(V, basis, parents)
 
 
 def is_packed(V: fem.FunctionSpace) -> bool:
@@ -101,7 +103,7 @@ def _unpacked(V: fem.FunctionSpace, basis: np.ndarray) -> tuple[fem.FunctionSpac
     nodes = np.zeros(W.dofmap.list.max(initial=-1) + 1, dtype=np.int32)
     nodes[W.dofmap.list] = V.dofmap.list
     parents = nodes[:, None] * V.dofmap.bs + high * (high + 1) // 2 + low
-    return W, _picked(V, basis, parents.ravel()[: owned_size(W)])
+    return W, picked(V, basis, parents.ravel()[: owned_size(W)])
 
 
 def interpolated(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) -> np.ndarray:

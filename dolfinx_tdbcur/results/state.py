@@ -225,9 +225,9 @@ class State(Facade[Snapshot]):
     ) -> np.ndarray:
         """Return a functional's value for every sample, (s,), on every rank.
 
-        One that is affine in `u` and holds no random input takes `rank + 1` assemblies; any other
-        takes one for each sample. The problem's random inputs take each sample's values, and its
-        `t`, with all that its `update` sets, the state's time. All are left as they were.
+        Only the form's own cells and facets are visited: for each mode if it is affine in `u` and
+        holds no random input, else for each sample. The problem's random inputs take each sample's
+        values, and its `t`, with all that `update` sets, the state's time. All stay as they were.
 
         Args:
             form: A UFL form without test functions, such as `u**2 * ufl.dx`.

@@ -14,6 +14,7 @@ from result_oracle import COEFFICIENTS, COUNT, EQUAL, exact, mesh_of, polynomial
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.fem.rows.patch import Patch
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.results.functional import Origin, is_affine
 from dolfinx_tdbcur.results.state import State
@@ -292,14 +293,35 @@ def rod():
 
 def test_affine_functional_takes_one_assembly_a_mode(rod):
     _, state, u, *_ = rod
-    calls = []
-    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code))
+    widths = []
+
+    def watch(frame, event, _):
+        if event == "call" and frame.f_code is Patch.assemble.__code__:
+            widths.append(frame.f_locals["constants"].shape[1])
+
+    sys.setprofile(watch)
     try:
         values = state.functional((2 * u + 5) * ufl.dx + u.dx(0) / 4 * ufl.ds, u)
     finally:
         sys.setprofile(None)
-    assert calls.count(fem.assemble_scalar.__code__) == state.rank + 1
+    assert widths == [4]  # The constant term and two modes, in one group of lanes.
     np.testing.assert_allclose(values, 2 * COEFFICIENTS[0] + 6 + 0.75 * COEFFICIENTS[1])
+
+
+def test_a_small_mode_is_not_lost_beside_the_constant_term(rod):
+    _, state, u, *_ = rod
+    tiny = state_of(state.function_space, [lambda x: 1e-20 * x[0]], 1e20 * COEFFICIENTS[:1])
+    np.testing.assert_allclose(tiny.functional((u + 5) * ufl.dx, u), COEFFICIENTS[0] / 2 + 5)
+
+
+def test_functional_on_listed_entities(rod):
+    _, state, u, *_ = rod
+    cell = np.argmax(
+        mesh.compute_midpoints(u.function_space.mesh, 1, np.arange(5, dtype=np.int32))[:, 0]
+    )
+    dx = ufl.dx(subdomain_data=[(2, np.array([cell], dtype=np.int32))])
+    wanted = 0.2 * (COEFFICIENTS[0] + 0.5 + 0.45 * COEFFICIENTS[1])
+    np.testing.assert_allclose(state.functional(u**2 * dx(1) + u * dx(2), u), wanted)
 
 
 def test_what_counts_as_affine(V):

@@ -6,6 +6,7 @@ element needs DOF transformations, each cell has slots of its own, for its trans
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.data import Data, Inputs, RandomInput
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.programs import Entities, Program
 from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
@@ -53,7 +54,10 @@ class Slots:
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """Return the slots' values from an array over the local DOFs."""
-        picked = values[self.dofs]
+        return self.of_dofs(values[self.dofs])
+
+    def of_dofs(self, picked: np.ndarray) -> np.ndarray:
+        """Return the slots' values from an array over `dofs`."""
         return picked if self.transform is None else self.transform @ picked
 
     def rows(self, row_of_dof: np.ndarray, count: int) -> scipy.sparse.csr_matrix:
@@ -101,6 +105,7 @@ class Patch:
     Attributes:
         combine: The sparse map from what `assemble` returns to the rows.
         columns: For a bilinear form, the slot of the trial space of each assembled entry.
+        slots: The number of slots of the space that has most.
     """
 
     def __init__(
@@ -117,6 +122,7 @@ class Patch:
         spaces = {id(f.function_space): f.function_space for f in program.coefficients}
         slots.update({key: Slots(V, cells) for key, V in spaces.items() if key not in slots})
         tables = {key: _shifted(comm, s.of_cell, s.count) for key, s in slots.items()}
+        self.slots = 1 + max((int(table.max(initial=0)) for table in tables.values()), default=0)
 
         combine = outputs.combine
         written = _shifted(comm, outputs.of_cell, combine.shape[1])
@@ -174,6 +180,10 @@ class Patch:
         """Return the patch's slots of an array over the local DOFs of `V`. Collective."""
         return stack(self._comm, self._slots[id(V)].take(values))
 
+    def take_picked(self, V: fem.FunctionSpace, picked: np.ndarray) -> np.ndarray:
+        """As `take`, from an array over `dofs(V)` alone."""
+        return stack(self._comm, self._slots[id(V)].of_dofs(picked))
+
     def take_each(self, V: fem.FunctionSpace, arrays: list[np.ndarray]) -> list[np.ndarray]:
         """As `take`, but only once for a run of arrays that are one object on every rank."""
         new = np.array([i == 0 or array is not arrays[i - 1] for i, array in enumerate(arrays)])
@@ -187,7 +197,7 @@ class Patch:
         return self._slots[id(V)].dofs
 
     def assemble(self, values: list[np.ndarray], constants: np.ndarray) -> np.ndarray:
-        """Run the kernels on the inputs that `PatchInputs.pack` made."""
+        """Run the kernels on the inputs that `PatchData.pack_rows` made."""
         return native.assemble(self.jobs, values, constants, self.combine.shape[1])
 
 
@@ -196,40 +206,57 @@ def _by_entity(table: np.ndarray, members: np.ndarray) -> np.ndarray:
     return table[members].reshape(len(members), members.shape[1] * table.shape[1])
 
 
-class PatchInputs:
-    """A problem's data at some times, on a patch. Making it is collective, using it is not."""
+class PatchData:
+    """Random inputs, and data at some times, on a patch. Making it is collective, using it not."""
 
-    def __init__(self, patch: Patch, inputs: Inputs, *stages: Data) -> None:
-        self.patch, self._inputs, self._stages = patch, inputs, stages
+    def __init__(
+        self, patch: Patch, random: Mapping[fem.Function | fem.Constant, RandomInput], *stages: Data
+    ) -> None:
+        self.patch, self._random = patch, random
+        self._constants = [
+            {c: data[c] for c in patch.program.constants if c in data} for data in stages
+        ]
         self._shared: dict[fem.Function, list[np.ndarray]] = {}
         self._fields: dict[fem.Function, tuple[np.ndarray, np.ndarray]] = {}
         for function in patch.program.coefficients:
-            V, entry = function.function_space, inputs.random.get(function)
+            V, entry = function.function_space, random.get(function)
             if entry is not None:
                 assert entry.mean is not None and entry.modes is not None
                 self._fields[function] = patch.take(V, entry.mean), patch.take(V, entry.modes)
             elif stages and function in stages[0]:
                 self._shared[function] = patch.take_each(V, [data[function] for data in stages])
 
-    def pack(self, samples: np.ndarray, stage: int = 0) -> tuple[Values, np.ndarray]:
-        """Return the functions' values and the kernels' constants, for whole groups of lanes."""
-        parameters, data = self._inputs.parameters[samples].T, self._stages[stage]
+    def pack_rows(self, table: np.ndarray, stage: int = 0) -> tuple[Values, np.ndarray]:
+        """Return the functions' values and the constants, for parameters (whole lanes, d)."""
+        parameters, data = table.T, self._constants[stage]
         values = {function: arrays[stage] for function, arrays in self._shared.items()}
         for function, (mean, modes) in self._fields.items():
-            varying = modes @ parameters[self._inputs.random[function].columns]
-            values[function] = mean[:, None] + varying
-        constants = [np.zeros((0, len(samples)))]
+            values[function] = modes @ parameters[self._random[function].columns]
+            values[function] += mean[:, None]
+        constants = [np.zeros((0, len(table)))]
         for constant in self.patch.program.constants:
-            if constant in self._inputs.random:
-                constants.append(parameters[self._inputs.random[constant].columns])
+            if constant in self._random:
+                constants.append(parameters[self._random[constant].columns])
             else:
-                constants.append(np.repeat(data[constant][:, None], len(samples), axis=1))
+                constants.append(np.repeat(data[constant][:, None], len(table), axis=1))
         return values, np.concatenate(constants)
 
     def assemble(self, values: Values, constants: np.ndarray) -> np.ndarray:
         """Run the kernels, given the value of every function that they read."""
         ordered = [values[function] for function in self.patch.program.coefficients]
         return self.patch.assemble(ordered, constants)
+
+
+class PatchInputs(PatchData):
+    """As `PatchData`, for the samples of a problem."""
+
+    def __init__(self, patch: Patch, inputs: Inputs, *stages: Data) -> None:
+        super().__init__(patch, inputs.random, *stages)
+        self._inputs = inputs
+
+    def pack(self, samples: np.ndarray, stage: int = 0) -> tuple[Values, np.ndarray]:
+        """As `pack_rows`, by the samples' numbers."""
+        return self.pack_rows(self._inputs.parameters[samples], stage)
 
     def evaluate(self, samples: np.ndarray) -> np.ndarray:
         """Return the rows, (rows, samples), of kernels that do not read the unknown."""

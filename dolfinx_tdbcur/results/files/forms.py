@@ -1,0 +1,325 @@
+"""Functionals as JSON and arrays, in terms that depend on neither the process nor the partition.
+
+An integrand is a list of nodes, each after its operands, and the last is the whole. A node is the
+name of a UFL class, and then the numbers of its operands or, for a leaf, its value. Reading calls
+only the constructors that are listed here.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from dolfinx_tdbcur.fem import measures
+from dolfinx_tdbcur.fem.data import Inputs, values_of
+from dolfinx_tdbcur.fem.kernels.integrands import settled
+from dolfinx_tdbcur.fem.kernels.programs import integrals_of
+from dolfinx_tdbcur.lowrank.layout import stack, total
+from dolfinx_tdbcur.results.files.archive import Header
+from dolfinx_tdbcur.results.files.dof_order import DofOrder, cell_keys
+from dolfinx_tdbcur.results.functional import Functional, Terminal
+
+Node = list[Any]
+
+
+def _by_name(*bases: type) -> dict[str, type]:
+    return {c.__name__: c for c in classes.all_ufl_classes if issubclass(c, bases)}
+
+
+# What is left of a form once `settled` has expanded its tensor algebra and its derivatives.
+_OPERATORS = _by_name(
+    classes.Sum, classes.Product, classes.Division, classes.Power, classes.Abs, classes.Conj,
+    classes.Real, classes.Imag, classes.MathFunction, classes.Atan2, classes.BesselFunction,
+    classes.MinValue, classes.MaxValue, classes.Condition, classes.Conditional, classes.Indexed,
+    classes.IndexSum, classes.ComponentTensor, classes.ListTensor, classes.Grad, classes.Restricted,
+)  # fmt: skip
+_GEOMETRY = _by_name(classes.GeometricQuantity)
+_COLUMNS = {"cell": 1, "interior_facet": 4}  # Of DOLFINx's entities; the other kinds have two.
+
+
+def _quadrature(metadata: Mapping[str, Any]) -> Header:
+    def numbers(values: Any) -> list[Any]:
+        return np.asarray(values, dtype=float).tolist()
+
+    types: dict[str, Callable[[Any], object]] = {
+        "degree": int,
+        "rule": str,
+        "points": numbers,
+        "weights": numbers,
+    }
+    keys = {f"quadrature_{name}": kind for name, kind in types.items()}
+    return {key: kind(metadata[key]) for key, kind in keys.items() if key in metadata}
+
+
+def _listed(inputs: Inputs) -> list[Terminal]:
+    """Return the problem's inputs: first those that keep their place in any script."""
+    time = [] if inputs.time is None else [inputs.time]
+    return list(dict.fromkeys([inputs.unknown, *inputs.users_random, *time, *inputs.copies]))
+
+
+def _kind_of(item: Terminal) -> list[int]:
+    """Return the shape of a function or a constant, after the DOFs that it has in a cell."""
+    dofs = item.function_space.element.space_dimension if isinstance(item, fem.Function) else 0
+    return [int(length) for length in (dofs, *item.ufl_shape)]
+
+
+def _cell_numbers(msh: mesh.Mesh) -> np.ndarray:
+    """Return each local cell's place among all, ghosts too, in every partition. Collective."""
+    keys, numbers = cell_keys(msh), la.vector(msh.topology.index_map(msh.topology.dim))
+    numbers.array[: len(keys)] = np.searchsorted(np.sort(stack(msh.comm, keys)), keys)
+    numbers.scatter_forward()
+    return numbers.array.astype(np.int64)
+
+
+def _element_node(element: Any) -> Node:
+    if element.is_mixed:
+        return ["mixed", *map(_element_node, element.sub_elements)]
+    if element.sub_elements:
+        shape = list(element.reference_value_shape)
+        return ["blocked", _element_node(element.sub_elements[0]), shape, element.is_symmetric]
+    if element.is_quadrature:
+        return ["quadrature", *(part.tolist() for part in element.custom_quadrature())]
+    inner = element.basix_element
+    kinds = inner.family, inner.lagrange_variant, inner.dpc_variant
+    return ["basix", *(kind.name for kind in kinds), inner.degree, inner.discontinuous]
+
+
+def _element(cell: basix.CellType, name: str, *parts: Any) -> Any:
+    if name == "mixed":
+        return basix.ufl.mixed_element([_element(cell, *part) for part in parts])
+    if name == "blocked":
+        inner, shape, symmetric = parts
+        symmetry = True if symmetric and len(shape) == 2 else None
+        return basix.ufl.blocked_element(_element(cell, *inner), tuple(shape), symmetry)
+    if name == "quadrature":
+        points, weights = (np.array(part, dtype=float) for part in parts)
+        return basix.ufl.quadrature_element(cell, points=points, weights=weights)
+    family, lagrange, dpc, degree, discontinuous = parts
+    variants = basix.LagrangeVariant[lagrange], basix.DPCVariant[dpc]
+    family = basix.ElementFamily[family]
+    return basix.ufl.element(family, cell, int(degree), *variants, bool(discontinuous))
+
+
+class Writer:
+    """Describes functionals. Collective; errors come alike on every rank.
+
+    Args:
+        V: The unknown's space.
+        inputs: The problem's, which are stored by their place.
+        values: For each other function and constant, its values at some times.
+
+    Attributes:
+        own: The description of those that the forms so far hold.
+        arrays: The arrays that the descriptions name.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, inputs: Inputs, values: Mapping[Terminal, list[np.ndarray]]
+    ) -> None:
+        self._V, self._mesh, self._values = V, V.mesh, values
+        self._inputs = {item: number for number, item in enumerate(_listed(inputs))}
+        self._stored: dict[Terminal, int] = {}
+        self.own: list[Header] = []
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def add(self, array: np.ndarray) -> str:
+        """Keep an array, and return its name."""
+        name = f"output_forms/{len(self.arrays)}"
+        self.arrays[name] = array
+        return name
+
+    def form(self, functional: Functional) -> Header:
+        """Describe a functional, with the entities of its subdomains."""
+        form = settled(functional.form)
+        integrals = [
+            [
+                i.integral_type(),
+                None if isinstance(i.subdomain_id(), str) else int(i.subdomain_id()),
+                _quadrature(i.metadata()),
+                self._nodes(i.integrand(), functional.owners),
+            ]
+            for i in form.integrals()
+        ]
+        tagged = {(kind, k): found for kind, k, _, found in integrals_of(form, functional.compiled)}
+        numbers, subdomains = _cell_numbers(self._mesh), []
+        for (kind, k), found in tagged.items():
+            if k >= 0:
+                table = found.reshape(-1, _COLUMNS.get(kind, 2)).astype(float)
+                table[:, ::2] = numbers[table[:, ::2].astype(int)]
+                subdomains.append([kind, k, self.add(stack(self._mesh.comm, table))])
+        return {"integrals": integrals, "subdomains": subdomains}
+
+    def _nodes(self, integrand: classes.Expr, owners: Mapping[Terminal, Terminal]) -> list[Node]:
+        numbers: dict[classes.Expr, int] = {}
+        nodes: list[Node] = []
+        for node in unique_post_traversal(integrand):
+            name = node._ufl_class_.__name__
+            if isinstance(node, classes.Variable):  # Only derivatives need its label.
+                numbers[node] = numbers[node.ufl_operands[0]]
+            elif not isinstance(node, classes.Label):
+                numbers[node] = len(nodes)
+                operands = [numbers[operand] for operand in node.ufl_operands]
+                known = name in _OPERATORS or name in _GEOMETRY
+                nodes.append([name, *operands] if known else self._leaf(node, owners))
+        return nodes
+
+    def _leaf(self, node: Any, owners: Mapping[Terminal, Terminal]) -> Node:
+        if isinstance(node, classes.RealValue):
+            return ["FloatValue", float(node)]
+        if isinstance(node, classes.Zero):
+            parts = node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions
+            return ["Zero", *([int(n) for n in part] for part in parts)]
+        if isinstance(node, classes.MultiIndex):  # A free index is its number, in a list.
+            fixed = classes.FixedIndex
+            return ["MultiIndex", *(int(i) if isinstance(i, fixed) else [i.count()] for i in node)]
+        if isinstance(node, (classes.Identity, classes.PermutationSymbol)):
+            return [node._ufl_class_.__name__, int(node.ufl_shape[0])]
+        if not isinstance(node, (fem.Function, fem.Constant)):
+            raise ValueError(f"it holds UFL's {type(node).__name__}. Write the form without that.")
+        path = list(node.function_space.component()) if isinstance(node, fem.Function) else []
+        if (owner := owners.get(node, node)) in self._inputs:
+            return ["input", self._inputs[owner], _kind_of(owner), [int(i) for i in path]]
+        if path:
+            raise ValueError(f"it holds the view {node}. Use collapse() on it, or ufl.split.")
+        if node not in self._stored:
+            self.own.append(self._by_value(node))
+            self._stored[node] = len(self._stored)
+        return ["own", self._stored[node]]
+
+    def _by_value(self, item: Terminal) -> Header:
+        """Describe data, with one row of values for each run of times at which they are equal."""
+        values, comm = self._values[item], self._mesh.comm
+        new = [k == 0 or not np.array_equal(row, values[k - 1]) for k, row in enumerate(values)]
+        starts = total(comm, np.array(new, dtype=int)) > 0
+        rows, header = [values[k] for k in np.flatnonzero(starts)], {}
+        if isinstance(item, fem.Constant):
+            header["shape"] = list(item.ufl_shape)
+        else:
+            header["element"], order = self._space(item), DofOrder(item.function_space)
+            rows = comm.bcast([order.on_reference_cells(row[: order.owned]) for row in rows])
+        return {
+            **header,
+            "values": self.add(np.array(rows)),
+            "rows": (starts.cumsum() - 1).tolist(),
+        }
+
+    def _space(self, function: fem.Function) -> Node:
+        element = function.ufl_element()
+        if element == self._V.ufl_element():
+            return ["unknown"]
+        with contextlib.suppress(RuntimeError, ValueError):
+            node = _element_node(element)
+            if _element(self._mesh.basix_cell(), *node) == element:
+                return node
+        raise ValueError(
+            f"it holds {function}, on an element that Basix cannot make by name. Interpolate it "
+            "into a Lagrange space."
+        )
+
+
+class Reader:
+    """Makes forms from what a `Writer` gave. Collective.
+
+    Attributes:
+        own: The functions and constants that it made, with their values at each time.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        inputs: Inputs,
+        own: list[Header],
+        arrays: Mapping[str, np.ndarray],
+    ) -> None:
+        self._mesh, self._inputs, self._arrays = V.mesh, _listed(inputs), arrays
+        self._indices: dict[int, classes.Index] = collections.defaultdict(classes.Index)
+        self.own: dict[Terminal, list[np.ndarray]] = {}
+        for entry in own:
+            if "shape" in entry:
+                item, rows = (
+                    fem.Constant(V.mesh, np.zeros(entry["shape"])),
+                    [*arrays[entry["values"]]],
+                )
+            else:
+                item, rows = self._function(V, entry["element"], arrays[entry["values"]])
+            self.own[item] = [rows[k] for k in entry["rows"]]
+            values_of(item)[:] = rows[0]
+
+    @staticmethod
+    def _function(
+        V: fem.FunctionSpace, element: Node, table: np.ndarray
+    ) -> tuple[fem.Function, list[np.ndarray]]:
+        if element != ["unknown"]:
+            V = fem.functionspace(V.mesh, _element(V.mesh.basix_cell(), *element))
+        function, order, rows = fem.Function(V), DofOrder(V), []
+        for row in table.reshape(len(table), order.size):
+            mine = row[: len(order.orientations)]
+            function.x.array[: order.owned] = order.scatter(mine, 0 * order.orientations)
+            function.x.scatter_forward()
+            rows.append(function.x.array.copy())
+        return function, rows
+
+    def form(self, header: Header) -> ufl.Form:
+        """Return a functional. Each entity goes to the rank that owns its first cell."""
+        msh, numbers = self._mesh, _cell_numbers(self._mesh)
+        cells = msh.topology.index_map(msh.topology.dim)
+        local = np.full(cells.size_global, len(numbers))
+        local[numbers] = np.arange(len(numbers))
+        tags = collections.defaultdict(list)
+        for kind, k, name in header["subdomains"]:
+            if kind == "interior_facet":
+                measures.require_ghost_cells(msh)
+            table = self._arrays[name].astype(np.int32).reshape(-1, _COLUMNS.get(kind, 2))
+            table[:, ::2] = local[table[:, ::2]]
+            tags[kind].append((int(k), table[table[:, 0] < cells.size_local].ravel()))
+        integrals = []
+        for kind, k, metadata, nodes in header["integrals"]:
+            made: list[classes.Expr] = []
+            for name, *parts in nodes:
+                made.append(self._node(name, parts, made))
+            where = "everywhere" if k is None else int(k)
+            integrals.append(
+                ufl.Integral(
+                    made[-1], kind, msh.ufl_domain(), where, _quadrature(metadata), tags[kind]
+                )
+            )
+        return ufl.Form(integrals)
+
+    def _node(self, name: str, parts: Node, made: list[classes.Expr]) -> classes.Expr:
+        if name in _OPERATORS:
+            return _OPERATORS[name](*(made[number] for number in parts))
+        if name in _GEOMETRY:
+            return _GEOMETRY[name](self._mesh.ufl_domain())
+        if name == "input":
+            number, kind, path = parts
+            if _kind_of(self._inputs[number]) != kind:
+                raise ValueError(f"input {number} has another shape or element")
+            return functools.reduce(lambda f, i: f.sub(i), path, self._inputs[number])
+        if name == "own":
+            return list(self.own)[parts[0]]
+        if name == "MultiIndex":
+            indices = [
+                self._indices[i[0]] if isinstance(i, list) else classes.FixedIndex(i) for i in parts
+            ]
+            return classes.MultiIndex(tuple(indices))
+        if name == "Zero":
+            shape, free, lengths = parts
+            pairs = sorted(
+                (self._indices[i].count(), n) for i, n in zip(free, lengths, strict=True)
+            )
+            return classes.Zero(tuple(shape), *zip(*pairs, strict=True))
+        if name == "FloatValue":
+            return classes.FloatValue(float(parts[0]))
+        tensors = {"Identity": classes.Identity, "PermutationSymbol": classes.PermutationSymbol}
+        return tensors[name](int(parts[0]))
