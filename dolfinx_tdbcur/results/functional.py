@@ -173,6 +173,12 @@ class Functional:
             for view in views(comm, others, item):
                 self.owners[view], self._random[view] = item, entry
         self.data = [item for item in terminals if item not in self.owners]
+        lost = set(inputs.copies).difference(inputs.deterministic, fixed) if inputs else set()
+        if held := [item for item in self.data if item in lost]:
+            raise ValueError(
+                f"The functional holds {held[0]}, which differs by sample but has no values in a "
+                "state. Take differences of the functional between states."
+            )
         self._affine = not self._random and is_affine(form, unknowns)
 
         self.compiled = compile_form(self.form)

@@ -94,8 +94,6 @@ class Outputs:
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
-            if data in inputs.copies and data not in set(inputs.deterministic):
-                raise ValueError(f"It holds {data}, which has no values in a state.")
             if data not in self._keys:
                 self._keys[data] = inputs.copies.get(data, _private_key(V, data))
         return functional
