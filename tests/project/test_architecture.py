@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import dolfinx_tdbcur
@@ -33,3 +34,74 @@ def test_algorithms_know_no_finite_elements():
 def test_version_differences_are_in_one_file():
     users = {path.name for path in ROOT.rglob("*.py") if "DOLFINX_VERSION" in path.read_text()}
     assert users == {"_environment.py", "compat.py"}
+
+
+# DOLFINx offers no other way to its C++ objects, and a named tuple's methods only look private.
+NOT_PRIVATE = {"_cpp_object", "_asdict", "_fields", "_replace"}
+PRIVATE_MODULES = {"_environment", "_facade"}
+
+
+def is_private(name):
+    # Python's protocols end in an underscore too, and so do UFL's, as _ufl_expr_reconstruct_.
+    return (
+        name.startswith("_")
+        and not re.fullmatch(r"__\w+__|_ufl_\w+_", name)
+        and name not in NOT_PRIVATE
+    )
+
+
+def is_self(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def own_names(definition):
+    """Return the names that a class defines, in its body or on `self`."""
+    names = {getattr(node, "name", None) for node in definition.body}
+    for node in ast.walk(definition):
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            if isinstance(node, ast.Name):
+                names.add(node.id)
+            elif isinstance(node, ast.Attribute) and is_self(node.value):
+                names.add(node.attr)
+    return names
+
+
+def trespasses(node, own=frozenset()):
+    """Yield the line and the name of each use of what is private to another class or module."""
+    used = []
+    if isinstance(node, ast.ClassDef):
+        own = own_names(node)
+    elif isinstance(node, ast.Attribute) and not is_self(node.value):
+        used = [node.attr]
+    elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr"):
+        owner, name = node.args[:2]
+        used = [name.value] if isinstance(name, ast.Constant) and not is_self(owner) else []
+    elif isinstance(node, (ast.Import, ast.ImportFrom)):
+        paths = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
+        used = set(".".join(paths).split(".")) - PRIVATE_MODULES
+    yield from ((node.lineno, name) for name in used if is_private(name) and name not in own)
+    for child in ast.iter_child_nodes(node):
+        yield from trespasses(child, own)
+
+
+def test_private_names_stay_with_their_owner():
+    found = [
+        f"{path.relative_to(ROOT)}:{line}: {name}"
+        for path in sorted(ROOT.rglob("*.py"))
+        for line, name in trespasses(ast.parse(path.read_text()))
+        if (path.name, name)
+        != ("_facade.py", "_record")  # The one way to a public object's record.
+    ]
+    assert not found, "\n".join(found)
+
+
+def test_the_check_of_private_names_tells_owners_from_strangers():
+    source = """
+from module import _a, public
+class Owner:
+    def method(self, other):
+        self._own = other._own, other._b, self.part._c, other._cpp_object, other.__dict__
+print(Owner()._own, getattr(Owner, "_d"))
+"""
+    assert {name for _, name in trespasses(ast.parse(source))} == {"_a", "_b", "_c", "_own", "_d"}
+    assert [line for line, name in trespasses(ast.parse(source)) if name == "_own"] == [6]
