@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from dolfinx_tdbcur._facade import Facade, record_of
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.lowrank.layout import together
 
+Mean: TypeAlias = float | fem.Function | Callable[[np.ndarray], np.ndarray]
 
-def sample_table(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+
+def sample_table(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:
     """Check an array (s, *shape) of samples, and return a copy of it as (s, size)."""
     try:
         if np.iscomplexobj(values):
@@ -35,8 +39,7 @@ def sample_table(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     if len(table) == 0:
         raise ValueError(f"There are no samples of {what}. Give at least one row.")
     table = table.reshape(len(table), size)
-    bad = np.flatnonzero(~np.isfinite(table).all(axis=1))
-    if len(bad):
+    if len(bad := np.flatnonzero(~np.isfinite(table).all(axis=1))):
         others = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
         raise ValueError(
             f"The samples of {what} hold NaN or infinity in row {bad[0]}{others}, counted from 0. "
@@ -45,7 +48,16 @@ def sample_table(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     return table
 
 
-class RandomField:
+class LinearField(NamedTuple):
+    """What a `RandomField` holds. The DOFs are the local ones, with ghosts."""
+
+    V: fem.FunctionSpace
+    mean: np.ndarray  # (DOFs,)
+    modes: np.ndarray  # (DOFs, k)
+    coordinates: np.ndarray  # (s, k)
+
+
+class RandomField(Facade[LinearField]):
     """The field `mean + sum_k coordinates[i, k] * modes[k]` for each sample i.
 
     It serves as the value of a random `fem.Function` in `samples`, and as `initial`.
@@ -57,60 +69,54 @@ class RandomField:
     """
 
     def __init__(
-        self,
-        modes: Sequence[fem.Function],
-        coordinates: Any,
-        mean: float | fem.Function | Callable[[np.ndarray], np.ndarray] = 0.0,
+        self, modes: Sequence[fem.Function], coordinates: ArrayLike, mean: Mean = 0.0
     ) -> None:
-        modes = list(modes)
-        if not modes or not all(isinstance(mode, fem.Function) for mode in modes):
+        # One at a time, since an expansion may hold more modes than MPI allows functions at once.
+        parts = [
+            (mode.function_space, mode.x.array.copy()) if isinstance(mode, fem.Function) else ()
+            for mode in modes
+        ]
+        if not parts or not all(parts):
             raise TypeError("The modes of a RandomField must be a list of fem.Function.")
-        V = modes[0].function_space
+        (V, *others), columns = zip(*parts, strict=True)
         with together(V.mesh.comm):
-            if not all(same_space(mode.function_space, V) for mode in modes):
+            if not all(same_space(other, V) for other in others):
                 raise ValueError("The modes of a RandomField must share one function space.")
-        self._set(V, np.column_stack([mode.x.array for mode in modes]), coordinates, mean)
-
-    def _set(self, V: fem.FunctionSpace, modes: np.ndarray, coordinates: Any, mean: Any) -> None:
-        self._V = V
-        scratch, comm = fem.Function(V), V.mesh.comm
-        alike = isinstance(mean, fem.Function) and same_space(mean.function_space, V)
-        alike = comm.allreduce(alike, MPI.LAND)
-        with together(comm):
-            if alike:
-                scratch.x.array[:] = mean.x.array
-            elif callable(mean):
-                scratch.interpolate(mean)
-            elif V.ufl_element().is_mixed:
-                scratch.x.array[:] = mean
-            elif mean != 0:
-                size = int(np.prod(V.value_shape))
-                scratch.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
-            self._coordinates = sample_table(coordinates, (modes.shape[1],), "a RandomField")
-        arrays = []
-        for values in (scratch.x.array.copy(), *modes.T):
+            table = sample_table(coordinates, (len(columns),), "a RandomField")
+        scratch = _as_function(mean, V)
+        centre = scratch.x.array.copy()
+        for values in (centre, *columns):
             scratch.x.array[:] = values
             scratch.x.scatter_forward()
-            arrays.append(scratch.x.array.copy())
-        self._mean, self._modes = arrays[0], np.column_stack(arrays[1:])
+            values[:] = scratch.x.array
         with together(V.mesh.comm):
-            if not (np.isfinite(self._mean).all() and np.isfinite(self._modes).all()):
+            if not all(np.isfinite(values).all() for values in (centre, *columns)):
                 raise ValueError("The mean or a mode of a RandomField holds NaN or infinity.")
+        self._record = LinearField(V, centre, np.column_stack(columns), table)
 
 
-def field_from_arrays(
-    V: fem.FunctionSpace, modes: np.ndarray, coordinates: Any, mean: Any
-) -> RandomField:
-    """Make a random field from modes (local DOFs, k), with no `fem.Function` for each."""
-    field = RandomField.__new__(RandomField)
-    field._set(V, modes, coordinates, mean)
-    return field
+def _as_function(mean: Mean, V: fem.FunctionSpace) -> fem.Function:
+    function, comm = fem.Function(V), V.mesh.comm
+    alike = isinstance(mean, fem.Function) and same_space(mean.function_space, V)
+    alike = comm.allreduce(alike, MPI.LAND)
+    with together(comm):
+        if isinstance(mean, fem.Function) and alike:
+            function.x.array[:] = mean.x.array
+        elif callable(mean):
+            function.interpolate(mean)
+        elif V.ufl_element().is_mixed:
+            function.x.array[:] = mean
+        elif mean != 0:
+            size = int(np.prod(V.value_shape))
+            function.interpolate(lambda x: np.full((size, x.shape[1]), float(mean)))
+    return function
 
 
-def require_space(field: RandomField, V: fem.FunctionSpace, what: str) -> None:
-    """Refuse a random field on another space than `V`."""
-    if not same_space(field._V, V):
+def field_on(V: fem.FunctionSpace, field: RandomField, what: str) -> LinearField:
+    """Return the record of a random field, and refuse one on another space than `V`."""
+    if not same_space(record_of(field).V, V):
         raise ValueError(
             f"The random field given for {what} has its modes on another function space. Build "
             "the modes on the same space."
         )
+    return record_of(field)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.classes import Terminal
 
 from dolfinx_tdbcur.fem.data import RandomInput
-from dolfinx_tdbcur.inputs.random_field import RandomField, require_space, sample_table
+from dolfinx_tdbcur.inputs.random_field import RandomField, field_on, sample_table
+
+_CANCELLED = 1e-12  # Weights whose sum is this small a share of their sizes sum to rounding errors.
 
 
 def parameter_table(
-    samples: Any, u: fem.Function, t: fem.Constant | None
-) -> tuple[dict[Any, RandomInput], np.ndarray | None]:
+    samples: Mapping[Terminal, ArrayLike | RandomField], u: fem.Function, t: fem.Constant | None
+) -> tuple[dict[Terminal, RandomInput], np.ndarray | None]:
     """Return each random input's place in the table (s, d), and the table if there is one."""
     if not isinstance(samples, Mapping):
         raise TypeError(
@@ -25,11 +28,10 @@ def parameter_table(
         what = f"the random input number {position} ({item})"
         if item is u or item is t:
             raise ValueError("Neither the unknown nor t can be in samples. Use initial= for u.")
-        if isinstance(item, fem.Constant):
+        if isinstance(item, fem.Constant) and not isinstance(values, RandomField):
             table, modes, mean = sample_table(values, item.ufl_shape, what), None, None
         elif isinstance(item, fem.Function) and isinstance(values, RandomField):
-            require_space(values, item.function_space, what)
-            table, modes, mean = values._coordinates, values._modes, values._mean
+            _, mean, modes, table = field_on(item.function_space, values, what)
         else:
             raise TypeError(
                 f"samples maps a {type(item).__name__} to a {type(values).__name__}. Map a "
@@ -47,13 +49,13 @@ def parameter_table(
     return random, np.hstack(tables) if tables else None
 
 
-def normalised_weights(weights: Any, count: int) -> np.ndarray:
+def normalised_weights(weights: ArrayLike | None, count: int) -> np.ndarray:
     """Return the samples' weights, scaled to sum to one."""
     if weights is None:
         return np.full(count, 1 / count)
     values = sample_table(weights, (), "weights")[:, 0]
     if len(values) != count:
         raise ValueError(f"There are {len(values)} weights for {count} samples. Give one for each.")
-    if not values.sum() > 1e-12 * np.abs(values).sum():
+    if not values.sum() > _CANCELLED * np.abs(values).sum():
         raise ValueError("The weights must have a positive sum. Check their signs.")
     return values / values.sum()

@@ -18,7 +18,7 @@ from dolfinx_tdbcur.fem.data import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 from dolfinx_tdbcur.fem.space import Space, cell_dofs, owned_size, same_space
-from dolfinx_tdbcur.inputs.random_field import RandomField, require_space
+from dolfinx_tdbcur.inputs.random_field import RandomField, field_on
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.problem import checks, derivative
@@ -92,10 +92,10 @@ def initial_data(
             raise ValueError("The initial state belongs to another function space than u's.")
         return _known(record_of(initial).factors)
     if isinstance(initial, RandomField):
-        require_space(initial, V, "initial")
-        basis = np.column_stack([initial._mean, initial._modes])[: owned_size(V)]
-        coefficients = np.vstack([np.ones(len(initial._coordinates)), initial._coordinates.T])
-        return _known(Factors(basis, coefficients), initial._coordinates)
+        _, mean, modes, coordinates = field_on(V, initial, "initial")
+        basis = np.column_stack([mean, modes])[: owned_size(V)]
+        coefficients = np.vstack([np.ones(len(coordinates)), coordinates.T])
+        return _known(Factors(basis, coefficients), coordinates)
     if isinstance(initial, np.ndarray) and initial.shape != tuple(V.value_shape):
         return _from_array(initial, V)
     if isinstance(initial, fem.Function) and initial not in random:

@@ -19,6 +19,7 @@ from dolfinx import fem, mesh
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
 
 ROUGH, SMOOTH = tdb.Covariance.exponential(0.5), tdb.Covariance.squared_exponential(0.4)
@@ -98,8 +99,8 @@ def test_the_iteration_equals_a_dense_solve(covariance):
 def test_all_modes_give_back_the_covariance():
     V = line(20, grading=2)
     for covariance in (ROUGH, SMOOTH):
-        field = tdb.karhunen_loeve(V, covariance, modes=21).field(np.eye(21))
-        np.testing.assert_allclose(field._modes @ field._modes.T, dense(V, covariance), atol=1e-11)
+        modes = record_of(tdb.karhunen_loeve(V, covariance, modes=21).field(np.eye(21))).modes
+        np.testing.assert_allclose(modes @ modes.T, dense(V, covariance), atol=1e-11)
 
 
 def bumps(x, y):
@@ -159,7 +160,8 @@ def test_repeated_eigenvalues_and_a_finite_rank(cells):
 
 def test_signs_do_not_change_with_the_mesh():
     coarse, fine = (tdb.karhunen_loeve(line(n), ROUGH, modes=8) for n in (100, 1000))
-    ends = [arrays(e)[e._V.tabulate_dof_coordinates()[:, 0].argmin()] for e in (coarse, fine)]
+    nodes = [e.modes[0].function_space.tabulate_dof_coordinates()[:, 0] for e in (coarse, fine)]
+    ends = [arrays(e)[x.argmin()] for e, x in zip((coarse, fine), nodes, strict=True)]
     np.testing.assert_allclose(*ends, atol=0.02)
     assert arrays(fine)[:, 0].min() > 0
 

@@ -8,6 +8,7 @@ import scipy.spatial
 from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
+from dolfinx_tdbcur._facade import record_of
 
 ROUGH = tdb.Covariance.exponential(0.5)
 
@@ -32,7 +33,7 @@ for cells in (6, 51):
 V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 1), ("P", 1))
 constant = tdb.karhunen_loeve(V, lambda x, y: 3 + 0 * (x[0] - y[0]), modes=1)
 np.testing.assert_allclose(constant.eigenvalues, 3)
-np.testing.assert_allclose(np.abs(constant.field(np.ones((2, 1)))._modes), np.sqrt(3))
+np.testing.assert_allclose(np.abs(record_of(constant.field(np.ones((2, 1)))).modes), np.sqrt(3))
 
 V = space(MPI.COMM_WORLD, 16)
 with pytest.raises(ValueError, match="not symmetric"):
@@ -41,6 +42,9 @@ with pytest.raises(ValueError, match="not symmetric"):
 # More modes than MPI has communicators for.
 kept = [tdb.karhunen_loeve(V, ROUGH, modes=280) for _ in range(4)]
 many = kept[-1]
+# Nor does a field hold its modes as functions.
+repeated = tdb.RandomField((many.modes[k % 280] for k in range(2500)), np.zeros((1, 2500)))
+assert record_of(repeated).modes.shape[1] == 2500
 field = many.field(np.zeros((2, 280)))
 last = many.modes[-1].x.array * np.sqrt(many.eigenvalues[-1])
-np.testing.assert_allclose(field._modes[:, -1], last)
+np.testing.assert_allclose(record_of(field).modes[:, -1], last)

@@ -8,14 +8,21 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from dolfinx_tdbcur.inputs.expansion.matrix import ROUNDING, CovarianceMatrix, indefinite
+from dolfinx_tdbcur.inputs.expansion.matrix import FLAT, CovarianceMatrix, require_definite
 
 TOLERANCE = 1e-4  # The residual that is accepted, relative to each eigenvalue.
 _NOISE = 1e-13  # Relative to the first eigenvalue, what rounding leaves of a residual.
 _REPEATED = 1e-7  # Eigenvalues that are relatively closer than this count as one.
 _DENSE, _EXACT = 800, 5000  # The most points for a dense solve, and for uncompressed products.
 _MAX_ENTRIES = 2**27  # Of the modes that a share of the variance may ask for.
-_PASSES = 60
+_PASSES = 60  # Many times what a covariance needs; the residual tells if they did not do.
+_LOOSEST, _TIGHTEST = TOLERANCE / 10, 1e-14  # Compression starts, and meets rounding, at these.
+_TIGHTEN = 0.03  # A new compression aims this far below TOLERANCE, as each try is a whole solve.
+_GROSS = 30  # A product that misses its compression by this factor has kinks in its far blocks.
+_GOAL, _EXACT_GOAL = TOLERANCE / 10, 1e-9  # Residuals to iterate to; exact products allow more.
+_FLOOR, _SLACK = 1e-3, 100  # Times the compression: the least residual, the most negative value.
+_ROWS = 512  # Exact rows that estimate a residual's norm well within a factor of two.
+_NEGLIGIBLE = 1e-12  # A share of a sum of squares that rounding alone may gain or lose.
 
 
 class Eigensolver:
@@ -30,17 +37,17 @@ class Eigensolver:
         self._matrix, self._mass, self._size = matrix, mass, mass.shape[0]
         self._rng = np.random.default_rng(0)
         self.values, self._vectors, self.error = np.empty(0), np.empty((self._size, 0)), 0.0
-        self._compression = 1e-5 if self._size > _EXACT else 0.0
+        self._compression = _LOOSEST if self._size > _EXACT else 0.0
         matrix.compress(self._compression)
 
     def solve(self, count: int) -> None:
         """Find `count` pairs, with less compression until the uncompressed matrix agrees."""
         if len(self.values) == self._size:
             return
-        if self._size <= max(_DENSE, 5 * count):
-            self._solve_dense()
-            return
-        if self._compression and not self._compresses_well() and self._matrix.mind_axes():
+        if self._size <= max(_DENSE, 5 * count):  # The Krylov space would be all but the whole.
+            return self._solve_dense()
+        if self._compression and not self._compresses_well() and not self._matrix.aligned:
+            self._matrix.aligned = True
             self._matrix.compress(self._compression)
         while True:
             self.error = self._iterate(count)
@@ -50,17 +57,17 @@ class Eigensolver:
             # The margin is for the scatter of a sampled norm.
             if self.error <= TOLERANCE / 2:
                 return
-            tighter = max(self._compression * 0.03 * TOLERANCE / self.error, 1e-14)
-            self._compression = tighter if self._compression > 1e-14 else 0.0
+            tighter = max(self._compression * _TIGHTEN * TOLERANCE / self.error, _TIGHTEST)
+            self._compression = tighter if self._compression > _TIGHTEST else 0.0
             self._matrix.compress(self._compression)
 
     def _compresses_well(self) -> bool:
         """Compare one product with exact rows. A failure here is too gross for tightening."""
         probe = self._rng.standard_normal((self._size, 1))
-        rows = self._rng.choice(self._size, 256)
+        rows = self._rng.choice(self._size, _ROWS // 2)
         exact = self._matrix.exact_rows(rows, probe)
         miss = np.linalg.norm((self._matrix @ probe)[rows] - exact)
-        return bool(miss <= 30 * self._compression * np.linalg.norm(exact))
+        return bool(miss <= _GROSS * self._compression * np.linalg.norm(exact))
 
     def solve_for_sum(self, target: float) -> int:
         """Find the fewest pairs whose eigenvalues sum to `target`, and return their number."""
@@ -70,7 +77,9 @@ class Eigensolver:
             values = self.values if len(self.values) == self._size else self.values[:count]
             sums = np.cumsum(values)
             spent = values <= _NOISE * values[0]
-            (enough,) = np.nonzero((sums >= target * (1 - 1e-12)) | np.append(spent[1:], False))
+            enough = np.flatnonzero(
+                (sums >= target * (1 - _NEGLIGIBLE)) | np.append(spent[1:], False)
+            )
             if len(enough) or len(values) == self._size:
                 return int(enough[0]) + 1 if len(enough) else self._size
             at_least = count + int((target - sums[-1]) / values[-1])
@@ -84,7 +93,7 @@ class Eigensolver:
     def modes(self, count: int) -> np.ndarray:
         """Return eigenvectors (n, count), with signs and rotations fixed by the geometry alone."""
         points = self._matrix.points - self._matrix.points.min(axis=0)
-        points /= np.where(points.max(axis=0) > 1e-9 * points.max(), points.max(axis=0), np.inf)
+        points /= np.where(points.max(axis=0) > FLAT * points.max(), points.max(axis=0), np.inf)
         edges = self._groups(count)
         result = self._vectors[:, : edges[-1]].copy()
         centres = np.random.default_rng(0).random((max(np.diff(edges)), 3)) * points.max(axis=0)
@@ -107,8 +116,7 @@ class Eigensolver:
         lower = np.linalg.cholesky(self._mass.toarray())
         self._matrix.compress(0.0)
         values, vectors = np.linalg.eigh(lower.T @ (self._matrix @ lower))
-        if values[0] < -ROUNDING * values[-1]:
-            raise indefinite(values[0], values[-1])
+        require_definite(values)
         self.values, self.error = values[::-1], 0.0
         self._vectors = scipy.linalg.solve_triangular(lower.T, vectors[:, ::-1])
 
@@ -119,8 +127,8 @@ class Eigensolver:
         new = np.hstack([self._vectors, fresh / np.sqrt(mass.diagonal())[:, None]])
         basis = images = np.empty((self._size, 0))
         projected = np.empty((0, 0))
-        goal = 1e-5 if self._compression else 1e-9
-        floor = max(_NOISE, 1e-3 * self._compression)
+        goal = _GOAL if self._compression else _EXACT_GOAL
+        floor = max(_NOISE, _FLOOR * self._compression)
         for _ in range(_PASSES):
             new = self._orthonormal(new, basis)
             basis = np.hstack([basis, new])
@@ -129,8 +137,7 @@ class Eigensolver:
             old, projected = len(projected), np.pad(projected, (0, new.shape[1]))
             projected[:, old:] = basis.T @ (mass @ new)
             values, rotation = np.linalg.eigh(projected, UPLO="U")
-            if values[0] < -max(ROUNDING, 100 * self._compression) * values[-1]:
-                raise indefinite(values[0], values[-1])
+            require_definite(values, _SLACK * self._compression)
             values, rotation = values[::-1], rotation[:, ::-1]
             self.values, self._vectors = values[:width], basis @ rotation[:, :width]
             new = images @ rotation[:, :width] - self._vectors * self.values
@@ -141,9 +148,7 @@ class Eigensolver:
             new = new[:, unsettled]
             if len(values) + new.shape[1] > 4 * width:
                 kept = rotation[:, : 2 * width]
-                basis = basis @ kept
-                images = images @ kept
-                projected = np.diag(values[: 2 * width])
+                basis, images, projected = basis @ kept, images @ kept, np.diag(values[: 2 * width])
         return self._relative(norms[:count])
 
     def _norms(self, vectors: np.ndarray) -> np.ndarray:
@@ -155,7 +160,7 @@ class Eigensolver:
         for _ in range(2):
             vectors -= basis @ (basis.T @ (self._mass @ vectors))
             squares, directions = np.linalg.eigh(vectors.T @ (self._mass @ vectors))
-            keep = squares > 1e-12
+            keep = squares > _NEGLIGIBLE
             vectors = vectors @ (directions[:, keep] / np.sqrt(squares[keep]))
         return vectors
 
@@ -167,7 +172,7 @@ class Eigensolver:
         # region that carries the variance is missed.
         density = volumes * np.einsum("ij,ij->i", vectors, vectors)
         odds = (volumes / volumes.sum() + density / density.sum()) / 2
-        rows = self._rng.choice(self._size, 512, p=odds)
+        rows = self._rng.choice(self._size, _ROWS, p=odds)
         residuals = self._matrix.exact_rows(rows, self._mass @ vectors)
         residuals -= vectors[rows] * self.values[:count]
         return self._relative(np.sqrt((volumes / odds)[rows] @ residuals**2 / len(rows)))

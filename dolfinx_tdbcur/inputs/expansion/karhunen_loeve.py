@@ -4,45 +4,48 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
 
+from dolfinx_tdbcur._facade import Facade
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
 from dolfinx_tdbcur.fem.space import owned_size
 from dolfinx_tdbcur.inputs.expansion.eigen import TOLERANCE, Eigensolver
 from dolfinx_tdbcur.inputs.expansion.kernels import Kernel
 from dolfinx_tdbcur.inputs.expansion.matrix import CovarianceMatrix, cluster_order
-from dolfinx_tdbcur.inputs.random_field import RandomField, field_from_arrays
+from dolfinx_tdbcur.inputs.random_field import Mean, RandomField
 from dolfinx_tdbcur.lowrank.layout import together
 
 _LIVE_MODES = 200  # On a distributed mesh, MPI allows about 1,000 functions at once.
+_RESOLVED = 0.9  # A space that loses over a tenth of the variance makes any share of it mislead.
 
 
+@dataclass(frozen=True, eq=False)
 class _Modes(Sequence[fem.Function]):
-    """Columns of an array as functions, each made when it is asked for."""
+    """The columns of `vectors` (local DOFs, k) as functions, each made when it is asked for."""
 
-    def __init__(self, V: fem.FunctionSpace, vectors: np.ndarray) -> None:
-        self._V, self._vectors = V, vectors
+    V: fem.FunctionSpace
+    vectors: np.ndarray
 
     def __len__(self) -> int:
-        return self._vectors.shape[1]
+        return self.vectors.shape[1]
 
-    def __getitem__(self, index: Any) -> Any:
-        k = range(len(self))[index]
-        if isinstance(k, range):
+    def __getitem__(self, index: int | slice) -> fem.Function | list[fem.Function]:
+        if isinstance(k := range(len(self))[index], range):
             return [self[i] for i in k]
-        mode = fem.Function(self._V, name=f"mode_{k}")
-        mode.x.array[:] = self._vectors[:, k]
+        mode = fem.Function(self.V, name=f"mode_{k}")
+        mode.x.array[:] = self.vectors[:, k]
         return mode
 
 
-class Expansion:
+class Expansion(Facade[_Modes]):
     """The leading eigenpairs of a covariance. `karhunen_loeve` makes it; users read it.
 
     Attributes:
@@ -52,20 +55,12 @@ class Expansion:
         variance_share: The share of the variance on the space that the modes hold.
     """
 
-    def __init__(
-        self, V: fem.FunctionSpace, eigenvalues: np.ndarray, vectors: np.ndarray, share: float
-    ) -> None:
-        self._V, self._vectors = V, vectors
-        self.eigenvalues, self.variance_share = eigenvalues, share
-        modes = _Modes(V, vectors)
-        many = V.mesh.comm.size > 1 and len(modes) > _LIVE_MODES
+    def __init__(self, modes: _Modes, eigenvalues: np.ndarray, share: float) -> None:
+        self._record, self.eigenvalues, self.variance_share = modes, eigenvalues, share
+        many = modes.V.mesh.comm.size > 1 and len(modes) > _LIVE_MODES
         self.modes: Sequence[fem.Function] = modes if many else list(modes)
 
-    def field(
-        self,
-        coordinates: Any,
-        mean: float | fem.Function | Callable[[np.ndarray], np.ndarray] = 0.0,
-    ) -> RandomField:
+    def field(self, coordinates: ArrayLike, mean: Mean = 0.0) -> RandomField:
         """Return the field `mean + sum_k coordinates[i, k] * sqrt(eigenvalues[k]) * modes[k]`.
 
         Args:
@@ -73,8 +68,8 @@ class Expansion:
                 columns are uncorrelated, with mean 0 and variance 1.
             mean: A number, a function, or a callable as for `interpolate`.
         """
-        scaled = self._vectors * np.sqrt(self.eigenvalues)
-        return field_from_arrays(self._V, scaled, coordinates, mean)
+        scaled = self._record.vectors * np.sqrt(self.eigenvalues)
+        return RandomField(_Modes(self._record.V, scaled), coordinates, mean)
 
     def __repr__(self) -> str:
         return f"<Expansion: {len(self.modes)} modes, {self.variance_share:.2%} of the variance>"
@@ -117,38 +112,33 @@ def karhunen_loeve(
     with together(comm):
         if comm.rank == 0:
             points, data, rows, columns = (np.concatenate(p) for p in zip(*parts, strict=True))
-            mass = scipy.sparse.csr_matrix((data, (rows, columns)), shape=(len(points),) * 2)
+            mass = csr_matrix((data, (rows, columns)), shape=(len(points),) * 2)
             vectors, *rest = _expand(covariance, points, mass, modes, variance)
             results = [(vectors[dofs], *rest) for dofs in wanted]
     vectors, eigenvalues, share, doubts = comm.scatter(results)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=caller_level())
-    return Expansion(V, eigenvalues, vectors, share)
+    return Expansion(_Modes(V, vectors), eigenvalues, share)
 
 
 def _expand(
-    covariance: Kernel,
-    points: np.ndarray,
-    mass: scipy.sparse.csr_matrix,
-    modes: int | None,
-    variance: float | None,
+    kernel: Kernel, points: np.ndarray, mass: csr_matrix, modes: int | None, variance: float | None
 ) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
     """Return the modes, their eigenvalues, their share of the variance, and any warnings."""
     if not (mass.diagonal() > 0).all():
         raise ValueError("V has DOFs without positive mass. Check the mesh for flat cells.")
     order, clusters = cluster_order(points)
-    matrix, mass = CovarianceMatrix(covariance, points[order], clusters), mass[order][:, order]
+    matrix, mass = CovarianceMatrix(kernel, points[order], clusters), mass[order][:, order]
     matrix.check()
     held, whole = matrix.variances(mass)
     if not held > 0:
         raise ValueError("The covariance is zero on the whole mesh. Check its formula.")
     solver, doubts = Eigensolver(matrix, mass), []
     if variance is None:
-        count = int(modes or 0)
-        solver.solve(count)
+        solver.solve(count := int(modes or 0))
     else:
         count = solver.solve_for_sum(variance * held)
-        if held < 0.9 * whole:
+        if held < _RESOLVED * whole:
             doubts.append(
                 f"The space holds only {held / whole:.0%} of the field's variance, and the modes "
                 "a share of that. Refine the mesh to resolve the correlation length."
@@ -163,7 +153,7 @@ def _expand(
     return solver.modes(count)[np.argsort(order)], eigenvalues, share, doubts
 
 
-def _check_space(V: Any) -> None:
+def _check_space(V: fem.FunctionSpace) -> None:
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a function space, not a {type(V).__name__}.")
     if len(V.component()):
@@ -178,7 +168,7 @@ def _check_space(V: Any) -> None:
         raise ValueError("karhunen_loeve needs a mesh in double precision. Use dtype=np.float64.")
 
 
-def _check_request(covariance: Any, modes: Any, variance: Any, size: int) -> None:
+def _check_request(covariance: Kernel, modes: object, variance: object, size: int) -> None:
     if not callable(covariance):
         raise TypeError("covariance must be a function covariance(x, y); Covariance has some.")
     if (modes is None) == (variance is None):

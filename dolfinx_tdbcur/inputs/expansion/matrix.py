@@ -15,15 +15,19 @@ _LEAF = 240  # Points in a cluster. A block between two of them stays in the CPU
 _PROBES = 360  # Distant points from which a cluster's skeleton is found.
 _GAP = 0.3  # Clusters are near if they are closer than this share of the larger one's diameter.
 ROUNDING = 1e-6  # Asymmetry and negative eigenvalues up to this share are put down to rounding.
+FLAT = 1e-9  # An extent below this share of the whole is the rounding of coordinates.
+_SINGLE = 1e-8  # Blocks kept in single precision would spoil a tighter compression.
+_CHECKED = 500  # Points whose dense spectrum takes a small fraction of a second.
 
 
-def indefinite(lowest: float, highest: float) -> ValueError:
-    """Return the error for a covariance with a negative eigenvalue."""
-    return ValueError(
-        f"The covariance is not positive semi-definite: it has eigenvalues from {lowest:.3g} to "
-        f"{highest:.3g}, and no random field has a negative one. Check its formula, and that it "
-        "is valid in the mesh's dimension."
-    )
+def require_definite(spectrum: np.ndarray, slack: float = 0.0) -> None:
+    """Refuse ascending eigenvalues whose first is negative, beyond rounding and a share `slack`."""
+    if spectrum[0] < -max(ROUNDING, slack) * spectrum[-1]:
+        raise ValueError(
+            "The covariance is not positive semi-definite: it has eigenvalues from "
+            f"{spectrum[0]:.3g} to {spectrum[-1]:.3g}, and no random field has a negative one. "
+            "Check its formula, and that it is valid in the mesh's dimension."
+        )
 
 
 def _clusters(cells: np.ndarray, members: np.ndarray) -> list[np.ndarray]:
@@ -52,6 +56,10 @@ class CovarianceMatrix:
 
     Seen from afar, a cluster acts like a few of its points, its skeleton. After `compress`, a
     product evaluates all pairs of points only between near clusters, and else pairs of skeletons.
+
+    Attributes:
+        aligned: `compress` also takes clusters as near if they overlap along an axis, where a
+            product of rough kernels in each coordinate has its kinks.
     """
 
     def __init__(self, covariance: Kernel, points: np.ndarray, clusters: list[slice]) -> None:
@@ -59,8 +67,7 @@ class CovarianceMatrix:
         self._near = np.ones((len(clusters),) * 2, dtype=bool)
         self._skeletons: list[tuple[np.ndarray, np.ndarray]] = []
         self._kept: dict[tuple[int, int], tuple[np.ndarray, float]] = {}
-        self._room = _KEPT
-        self._aligned = False
+        self._room, self.aligned = _KEPT, False
 
     def block(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> np.ndarray:
         """Evaluate a block of the matrix."""
@@ -82,10 +89,10 @@ class CovarianceMatrix:
 
     def check(self) -> None:
         """Refuse a covariance that is unsymmetric or indefinite, over the domain or close up."""
-        n, rng = len(self.points), np.random.default_rng(0)
         self.block(slice(2), slice(5))
-        parts: list[np.ndarray | slice] = [rng.permutation(n)[:500]]
-        for part in (*parts, *self._clusters[:: 1 + len(self._clusters) // 4]):
+        spread = np.random.default_rng(0).permutation(len(self.points))[:_CHECKED]
+        close = (np.r_[cluster] for cluster in self._clusters[:: 1 + len(self._clusters) // 4])
+        for part in (spread, *close):
             values = self.block(part, part)
             skew = np.abs(values - values.T)
             if skew.max() > ROUNDING * np.abs(values).max():
@@ -95,9 +102,7 @@ class CovarianceMatrix:
                     f"The covariance is not symmetric: it is {values[i, j]:.6g} at x = {x}, "
                     f"y = {y}, and {values[j, i]:.6g} with the two swapped. Check its formula."
                 )
-            spectrum = np.linalg.eigvalsh(values)
-            if spectrum[0] < -ROUNDING * spectrum[-1]:
-                raise indefinite(spectrum[0], spectrum[-1])
+            require_definite(np.linalg.eigvalsh(values))
 
     def variances(self, mass: scipy.sparse.csr_matrix) -> tuple[float, float]:
         """Return the integrated variance of the field's interpolant, and of the field itself."""
@@ -113,7 +118,7 @@ class CovarianceMatrix:
 
     def compress(self, tolerance: float) -> None:
         """Make products faster, at a relative error in far blocks; zero makes them exact."""
-        if tolerance < 1e-8:
+        if tolerance < _SINGLE:
             self._kept, self._room = {}, 0
         self._skeletons = []
         if tolerance == 0:
@@ -128,9 +133,9 @@ class CovarianceMatrix:
             # In single precision, so that rounding in the coordinates does not decide ties.
             gaps = gaps.astype(np.float32)
             self._near[i] = gaps <= np.float32(_GAP) * np.maximum(diameters, diameters[i])
-            if self._aligned:
+            if self.aligned:
                 overlaps = np.minimum(high, high[i]) - np.maximum(low, low[i])
-                self._near[i] |= (overlaps > 1e-9 * diameters[i]).any(axis=1)
+                self._near[i] |= (overlaps > FLAT * diameters[i]).any(axis=1)
             order = np.argsort(gaps, kind="stable")
             far = order[~self._near[i, order]] if not self._near[i].all() else order
             # The closest of the far clusters see the most detail.
@@ -139,15 +144,6 @@ class CovarianceMatrix:
             seen = self.block(rng.integers(starts[picks], stops[picks]), cluster)
             skeleton, weights = _interpolative(seen, tolerance)
             self._skeletons.append((cluster.start + skeleton, weights))
-
-    def mind_axes(self) -> bool:
-        """From the next `compress` on, take clusters as near if they overlap along an axis.
-
-        A product of rough kernels in each coordinate has kinks all along the axes. Returns whether
-        this is news.
-        """
-        news, self._aligned = not self._aligned, True
-        return news
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         result = np.zeros_like(vectors)
@@ -192,10 +188,7 @@ class CovarianceMatrix:
 
     def exact_rows(self, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Return some rows of the product with `vectors`, without compression."""
-        result = np.zeros((len(rows), vectors.shape[1]))
-        for cluster in self._clusters:
-            result += self.block(rows, cluster) @ vectors[cluster]
-        return result
+        return np.asarray(sum(self.block(rows, part) @ vectors[part] for part in self._clusters))
 
 
 def _interpolative(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from dolfinx_tdbcur.inputs.tables.columns import empty_columns
 from dolfinx_tdbcur.inputs.tables.head import Head
 
 _CHUNK = 1000  # Lines. One odd line sends no more than these the slow way.
+_FIRST_CHUNK = 20  # These go the slow way in any case, to show the decimal mark.
 _SUMMARY = re.compile(
     r'^[ \t",;]*(total|sum|summe|mean|average|mittelwert|median|std|min|max)[ :"]*[ \t,;|]',
     re.I | re.M,
@@ -34,7 +35,7 @@ class Body:
         number = self._head.rows[0][0]
         lines = islice(lines, number - 1, None)
         parts: list[np.ndarray] = []
-        while chunk := list(islice(lines, _CHUNK if parts else 20)):
+        while chunk := list(islice(lines, _CHUNK if parts else _FIRST_CHUNK)):
             part = self._regular(chunk) if parts else None
             parts.append(self._by_cell(chunk, number) if part is None else part)
             number += len(chunk)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from dolfinx_tdbcur.inputs.tables.cells import counts_up, is_value, is_whole
 from dolfinx_tdbcur.inputs.tables.head import Head, Row
 
+Wanted = list[str | int] | None  # Columns by name or position, or the default ones.
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|eval_id")
 _LABEL = re.compile(
     r"#|id|idx|index|no\.?|nr\.?|name|label|interface|(remark|note|comment|description)s?"
@@ -20,17 +20,18 @@ _LABEL = re.compile(
 _RESPONSE = re.compile(r"obj_fn|(response_fn|obj_fn|least_sq_term|nln_ineq_con|nln_eq_con)_\d+")
 
 
-def as_columns(columns: Any) -> list[str | int] | None:
+def as_columns(columns: object) -> Wanted:
     """Check the argument `columns`, and return it as a list."""
     if columns is None:
         return None
-    lone = isinstance(columns, (str, bytes, set, frozenset)) or not isinstance(columns, Iterable)
-    items = [columns] if lone else list(columns)
+    lone = isinstance(columns, (str, bytes, set, frozenset))
+    items = list(columns) if isinstance(columns, Iterable) and not lone else [columns]
     if not items:
         raise ValueError("columns is empty. List names or positions, or leave it out.")
-    if any(isinstance(c, bool) or not isinstance(c, (str, int, np.integer)) for c in items):
+    valid = [c for c in items if isinstance(c, (str, int, np.integer)) and not isinstance(c, bool)]
+    if len(valid) < len(items):
         raise TypeError(f"columns must be a list of names or positions, not {columns!r}.")
-    return [str(c) if isinstance(c, str) else int(c) for c in items]
+    return [str(c) if isinstance(c, str) else int(c) for c in valid]
 
 
 def _key(name: str) -> str:
@@ -69,7 +70,7 @@ def empty_columns(head: Head) -> list[int]:
     return [i for i in range(head.width) if i not in named and not any(head.column(i))]
 
 
-def choose(head: Head, columns: list[str | int] | None) -> tuple[list[int], list[str]]:
+def choose(head: Head, columns: Wanted) -> tuple[list[int], list[str]]:
     """Return the places in a row of the columns to read, and the names of all columns."""
     wanted = {_key(c) for c in columns or () if isinstance(c, str)}
 

@@ -12,12 +12,13 @@ import numpy as np
 
 from dolfinx_tdbcur.inputs.tables.body import Body
 from dolfinx_tdbcur.inputs.tables.cells import Numbers, comment
-from dolfinx_tdbcur.inputs.tables.columns import as_columns, choose, find
-from dolfinx_tdbcur.inputs.tables.head import read_head
+from dolfinx_tdbcur.inputs.tables.columns import Wanted, as_columns, choose, find
+from dolfinx_tdbcur.inputs.tables.head import Head, read_head
 
-_MAX_BYTES = 2**30
-_MAX_LINE = 2**20
-_HEAD_LINES, _HEAD_CHARACTERS = 200, 2**18
+_MAX_BYTES = 2**30  # A larger file is more likely the wrong one, and would fill the memory.
+_MAX_LINE = 2**20  # Room for some 40,000 parameters; a longer line is not a sample.
+_HEAD_LINES, _HEAD_CHARACTERS = 200, 2**18  # The layout is guessed from these, to bound the time,
+_FEWEST_LINES = 8  # but from enough lines that samples outvote titles, however long they are.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark begins this one.
     codecs.BOM_UTF32_BE: "utf-32",
@@ -75,7 +76,8 @@ def read_samples(
             return _read_npy(file, wanted)
         # A byte that cannot be decoded does no harm in a title, and is refused in a number.
         with file.open(encoding=_encoding(start), errors="replace") as text:
-            return _read_text(text, wanted, decimal, delimiter, header)
+            head = read_head(_first_lines(text), delimiter, decimal, header)
+            return _read_rows(text, head, wanted, decimal)
     except ValueError as error:
         raise ValueError(f"Cannot read samples from {file}: {error}") from None
 
@@ -98,14 +100,7 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _read_text(
-    text: TextIO,
-    wanted: list[str | int] | None,
-    decimal: str | None,
-    delimiter: str | None,
-    header: bool | None,
-) -> np.ndarray:
-    head = read_head(_first_lines(text), delimiter, decimal, header)
+def _read_rows(text: TextIO, head: Head, wanted: Wanted, decimal: str | None) -> np.ndarray:
     places, names = choose(head, wanted)
     while True:
         text.seek(0)
@@ -118,7 +113,7 @@ def _read_text(
 def _first_lines(text: TextIO) -> list[str]:
     lines: list[str] = []
     count = size = 0
-    while count < _HEAD_LINES and (size < _HEAD_CHARACTERS or count < 8):
+    while count < _HEAD_LINES and (size < _HEAD_CHARACTERS or count < _FEWEST_LINES):
         if not (line := text.readline(_MAX_LINE)):
             break
         lines.append(line.lstrip("\ufeff"))
@@ -132,7 +127,7 @@ def _first_lines(text: TextIO) -> list[str]:
     return lines
 
 
-def _read_npy(file: Path, wanted: list[str | int] | None) -> np.ndarray:
+def _read_npy(file: Path, wanted: Wanted) -> np.ndarray:
     try:
         # A map checks the stated shape against the file's size, and allocates nothing.
         array = np.load(file, mmap_mode="r", allow_pickle=False)
@@ -151,7 +146,6 @@ def _read_npy(file: Path, wanted: list[str | int] | None) -> np.ndarray:
         if part.dtype.kind not in "biuf" or part.ndim != 1:
             raise ValueError(f"the array holds {array.dtype}. Save columns of real numbers.")
     table = np.array(np.column_stack(chosen), dtype=float, order="C")
-    bad = np.flatnonzero(~np.isfinite(table).all(axis=1))
-    if len(bad):
+    if len(bad := np.flatnonzero(~np.isfinite(table).all(axis=1))):
         raise ValueError(f"row {bad[0]}, counted from 0, holds NaN or infinity. Mend or remove it.")
     return table
