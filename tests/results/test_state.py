@@ -397,6 +397,7 @@ def test_bad_functionals(rod):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_distributed_mesh(tmp_path):
     output = launcher.run(3, "-m", "mpi4py", launcher.HERE / "mpi" / "results.py", tmp_path)
     assert output.count("checked") == 3

@@ -87,6 +87,7 @@ def test_numpy_alone_reads_the_factors(heat, saved):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_files_move_between_one_two_and_three_ranks(tmp_path):
     one, two, three = folders = [tmp_path / name for name in "123"]
     for folder in folders:
