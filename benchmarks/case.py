@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 if TYPE_CHECKING:
-    from dolfinx_tdbcur import RandomProblem
+    from dolfinx_tdbcur import RandomField, RandomProblem
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,15 @@ class Field:
 
     def __getitem__(self, sample: int) -> np.ndarray:
         return self.modes @ self.coordinates[sample]
+
+    def on(self, V: fem.FunctionSpace) -> RandomField:
+        """State the field to the package."""
+        import dolfinx_tdbcur as tdb
+
+        modes = [fem.Function(V) for _ in self.modes.T]
+        for mode, column in zip(modes, self.modes.T, strict=True):
+            mode.x.array[:] = column
+        return tdb.RandomField(modes, self.coordinates)
 
 
 @dataclass(kw_only=True)
@@ -87,13 +96,10 @@ class Case:
         # Imported here so that the plain loop runs without the code that it judges.
         import dolfinx_tdbcur as tdb
 
-        samples = dict(self.samples)
-        for item, values in self.samples.items():
-            if isinstance(values, Field):
-                modes = [fem.Function(item.function_space) for _ in values.modes.T]
-                for mode, column in zip(modes, values.modes.T, strict=True):
-                    mode.x.array[:] = column
-                samples[item] = tdb.RandomField(modes, values.coordinates)
+        samples = {
+            item: values.on(item.function_space) if isinstance(values, Field) else values
+            for item, values in self.samples.items()
+        }
         return tdb.RandomProblem(
             self.form(tdb.Dt(self.u if self.stored is None else self.stored)),
             self.u,

@@ -49,7 +49,6 @@ _DIRK = {
 }
 SCHEMES = ("be", "am2", "bdf2", "bdf3", "bdf4", "dirk2", "dirk3", "dirk4")
 
-WHOLE = False  # The default of `whole`. It must be what the package does, to be its oracle.
 _SAME_STEP = 1e-11  # Even steps differ by the rounding of their times, and share a factorisation.
 
 
@@ -75,7 +74,7 @@ class PlainLoop:
         t_span: The first and last time; by default, the case's.
         times: In place of `dt` and `t_span`, the first time and the end of every step.
         whole: Take the rate of the case's ``stored``, H, as ``sigma (H(u) - sum_k w_k H(u_k))``,
-            which conserves it, and not by the chain rule. The default is `WHOLE`.
+            which conserves it, and not by the chain rule.
         petsc_options: Options laid over the defaults. An iterative solver needs both ``ksp_type``
             and ``pc_type``.
         tight: Iterate until every field is at round-off, in place of SNES's own test. That test,
@@ -93,7 +92,7 @@ class PlainLoop:
         dt: float | None = None,
         t_span: tuple[float, float] | None = None,
         times: Sequence[float] | np.ndarray | None = None,
-        whole: bool | None = None,
+        whole: bool = True,
         petsc_options: dict[str, Any] | None = None,
         tight: bool = False,
     ):
@@ -112,7 +111,7 @@ class PlainLoop:
         self._sigma, self._z = fem.Constant(V.mesh, 1.0), fem.Function(V)
         self._slots: list[tuple[fem.Constant, fem.Constant, fem.Function]] = []
         self._old_data: dict[Any, Any] = {}
-        residual = self._residual(WHOLE if whole is None else whole)
+        residual = self._residual(whole)
 
         self._initial = None
         if not isinstance(case.initial, np.ndarray):

@@ -16,7 +16,8 @@ from dolfinx_tdbcur.method.control import RankBand
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
-from dolfinx_tdbcur.results.solution import Solution, load
+from dolfinx_tdbcur.results.solution import Solution
+from dolfinx_tdbcur.run.loading import load
 from dolfinx_tdbcur.run.solve import solve, solve_full
 from dolfinx_tdbcur.run.stepper import Stepper
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 _REMEDY = (
-    "Check that the PDE is well posed for these values, then try a smaller dt or other "
-    "petsc_options"
+    "Check that the PDE is well posed for these values, then try a smaller dt, time_tol= to cut "
+    "failing steps, or other petsc_options"
 )
 
 
@@ -36,6 +36,12 @@ class SampleError(RuntimeError):
         self.parameters = parameters
         self.time = time
         self.solution: Any = None
+
+    def with_remedy(self, remedy: str) -> SampleError:
+        """Give the error another remedy, unless its cause has one of its own."""
+        own = self.args[4] != _REMEDY
+        self.args = self.args if own else (*self.args[:4], remedy)
+        return self
 
     def __str__(self) -> str:
         values = np.array2string(self.parameters, threshold=12, separator=", ")

@@ -38,6 +38,8 @@ class Boundary:
         dofs: The constrained DOFs that this rank owns, ascending.
         local_dofs: Those, and the constrained ghosts.
         deterministic: For each of `dofs`, whether all samples have the same data there.
+        expressions: The UFL values, each with its positions in `dofs`.
+        linear: What the parameters add to the ordinary conditions, if `has_linear`.
     """
 
     def __init__(
@@ -46,7 +48,7 @@ class Boundary:
         space: Space,
         inputs: Inputs,
     ) -> None:
-        self._space, self._inputs = space, inputs
+        self._space, self.inputs = space, inputs
         self._nodes = space.V.mesh.geometry.x.copy()
         holder = np.full((len(space.labels), 1), -1.0)
         for number, condition in enumerate(conditions):
@@ -57,17 +59,17 @@ class Boundary:
         self.dofs = self.local_dofs[self.local_dofs < space.owned]
 
         self._plain: list[tuple[fem.DirichletBC, np.ndarray]] = []
-        self._expressions: list[tuple[Interpolant, np.ndarray]] = []
+        self.expressions: list[tuple[Interpolant, np.ndarray]] = []
         # Random constants and fields in ordinary conditions: values = mean + linear @ parameters.
         self._mean = np.zeros(len(self.dofs))
-        self._linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
-        self._has_linear = False
+        self.linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
+        self.has_linear = False
         self.deterministic = np.ones(len(self.dofs), dtype=bool)
         for number, condition in enumerate(conditions):
             held = np.flatnonzero(holder[self.dofs, 0] == number)
             if isinstance(condition, ExpressionCondition):
                 value = ufl.replace(condition.value, inputs.copies)
-                self._expressions.append((Interpolant(value, condition.V), held))
+                self.expressions.append((Interpolant(value, condition.V), held))
                 self.deterministic[held] = _is_fixed(value, condition.V, inputs)[self.dofs[held]]
             elif (source := random_source(condition, inputs.users_random)) is not None:
                 self._add_random(condition, source, held)
@@ -80,7 +82,7 @@ class Boundary:
         values = np.arange(len(values_of(source)))
         with holding({source: values}):
             entries = self._evaluate(condition, held).astype(int)
-        random = self._inputs.users_random[source]
+        random = self.inputs.users_random[source]
         if random.modes is None:
             block = scipy.sparse.identity(len(values), format="csr")[entries].tocoo()
         else:
@@ -88,8 +90,8 @@ class Boundary:
             block = scipy.sparse.coo_matrix(random.modes[entries])
             self._mean[held] = random.mean[entries]
         where = (held[block.row], random.columns.start + block.col)
-        self._linear += scipy.sparse.csr_matrix((block.data, where), shape=self._linear.shape)
-        self._has_linear = True
+        self.linear += scipy.sparse.csr_matrix((block.data, where), shape=self.linear.shape)
+        self.has_linear = True
         self.deterministic[held[block.row]] = False
 
     def _evaluate(self, condition: fem.DirichletBC, held: np.ndarray) -> np.ndarray:
@@ -154,16 +156,16 @@ class BoundaryRows:
     """
 
     def __init__(self, boundary: Boundary, comm: MPI.Comm, dofs: np.ndarray) -> None:
-        self._inputs, self._comm, self._count = boundary._inputs, comm, len(dofs)
+        self._inputs, self._comm, self._count = boundary.inputs, comm, len(dofs)
         mine, self._positions = locate(boundary.dofs, dofs)
         self._rows = np.flatnonzero(mine)
         self._linear = None
-        if boundary._has_linear:
+        if boundary.has_linear:
             ones = (np.ones(len(self._rows)), (self._rows, self._positions))
             pick = scipy.sparse.csr_matrix(ones, shape=(len(dofs), len(boundary.dofs)))
-            self._linear = comm.allreduce(pick @ boundary._linear)
+            self._linear = comm.allreduce(pick @ boundary.linear)
         self._patches = []
-        for interpolant, held in boundary._expressions:
+        for interpolant, held in boundary.expressions:
             rows = self._rows[locate(held, self._positions)[0]]
             self._patches.append(interpolant.patch(comm, dofs[rows], rows, len(dofs)))
 

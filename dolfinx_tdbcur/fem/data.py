@@ -5,7 +5,7 @@ The compiled forms see only the copies, so a solve never changes the user's func
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -76,12 +76,17 @@ class Inputs:
         parameters: The random inputs of all samples, (s, d).
         time: The user's time constant.
         update: The user's function that sets data for a time.
+        previous: The user's function for the state at the start of a step.
+        step: The user's constant for its length.
 
     Attributes:
         copies: The private copy of each of the user's objects.
         random: As the argument, but by private copy.
         state: The copy of the unknown.
-        past: The z in `Dt(u) = sigma (u - z)`.
+        pasts: The known functions that forms have asked for, by their slot; see `shaped`.
+        sigma: That in `Dt(u) = sigma (u - z)`.
+        weights: Those of the single values in z,
+        times: and their times.
     """
 
     def __init__(
@@ -92,24 +97,48 @@ class Inputs:
         parameters: np.ndarray,
         time: fem.Constant | None,
         update: Callable[[float], object] | None,
+        previous: fem.Function | None = None,
+        step: fem.Constant | None = None,
     ) -> None:
         self._mesh = unknown.function_space.mesh
         self.copies = {
             item: _copy_of(self._mesh, item) for item in dict.fromkeys([unknown, *terminals])
         }
         self.state = self.copies[unknown]
-        self.past = _copy_of(self._mesh, unknown)
+        self.pasts = {} if previous is None else {"0": self.copies[previous]}
         self.sigma = fem.Constant(self._mesh, 1.0)
+        self.weights, self.times = list[fem.Constant](), list[fem.Constant]()
         self.parameters = parameters
         self.random = {self.copies[item]: entry for item, entry in random.items()}
         self.users_random = random
-        self._per_sample = [unknown, *random]
-        self.deterministic = [
-            item for item in self.copies if item is not unknown and item not in random
-        ]
+        self._per_sample = [unknown, *random, *([] if previous is None else [previous])]
+        self.deterministic = [item for item in self.copies if item not in set(self._per_sample)]
         self.unknown, self.time, self.update = unknown, time, update
+        self.previous, self.step = previous, step
         self._last: Data = {}
+        self._loaded = np.array([np.nan])
         self._earlier: dict[Any, Any] = {}
+
+    def past(self, slot: str) -> fem.Function:
+        """Return the known function of a slot."""
+        if slot not in self.pasts:
+            self.pasts[slot] = _copy_of(self._mesh, self.unknown)
+        return self.pasts[slot]
+
+    def single(self, k: int) -> tuple[fem.Function, fem.Constant, fem.Constant]:
+        """Return one of the values of which z is the sum, with its weight and its time."""
+        while len(self.weights) <= k:
+            self.weights.append(fem.Constant(self._mesh, 0.0))
+            self.times.append(fem.Constant(self._mesh, 0.0))
+        return self.past(str(k)), self.weights[k], self.times[k]
+
+    def of_stage(self, sigma: float, weights: Sequence[float], times: Sequence[float]) -> Data:
+        """Return the data by which a stage differences in time."""
+        data = {self.sigma: np.array([sigma])}
+        for k, (weight, time) in enumerate(zip(self.weights, self.times, strict=True)):
+            data[weight] = np.array([weights[k] if k < len(weights) else 0.0])
+            data[time] = np.array([times[k if k < len(times) else 0]])
+        return data
 
     def earlier_copies(self) -> dict[Any, Any]:
         """Return a map from the copies that change within a step to twins for its start."""
@@ -122,11 +151,12 @@ class Inputs:
         """Return the values that `earlier_copies` take from the data at a step's start."""
         return {twin: data[copy] for copy, twin in self.earlier_copies().items()}
 
-    def read(self, t: float, also: Callable[[], Data]) -> Data:
-        """Bring the user's data to time `t`, and return their values with those of `also`."""
+    def read(self, t: float, also: Callable[[], Data], step: float | None = None) -> Data:
+        """Bring the user's data to time `t` in a step, and return them with those of `also`."""
         # Whatever `update` computed from a sample's inputs would be wrong. NaN shows it.
         held = dict.fromkeys(self._per_sample if self.update else [], np.nan)
-        with holding(held if self.time is None else held | {self.time: t}):
+        given = ((self.time, t), (self.step, step))
+        with holding(held | {c: value for c, value in given if not (c is None or value is None)}):
             if self.update:
                 self.update(t)
             data = {self.copies[item]: values_of(item) for item in self.deterministic} | also()
@@ -140,13 +170,23 @@ class Inputs:
             )
         return data
 
+    @contextmanager
+    def holding_samples(self, parameters: np.ndarray) -> Iterator[None]:
+        """Let the samples' numbers stand for the rows of another table for a while."""
+        own, self.parameters = self.parameters, parameters
+        try:
+            yield
+        finally:
+            self.parameters = own
+
     def load(self, data: Data, sample: int) -> None:
         """Set the copies to the data of one time and the parameters of one sample."""
         for copy, values in data.items():
             if isinstance(copy, (fem.Function, fem.Constant)):
                 values_of(copy)[:] = values
-        for copy, entry in self.random.items():
-            values = self.parameters[sample, entry.columns]
-            values_of(copy)[:] = (
-                values if entry.modes is None else entry.mean + entry.modes @ values
-            )
+        row = self.parameters[sample]
+        if not np.array_equal(row, self._loaded):
+            self._loaded = row.copy()
+            for copy, entry in self.random.items():
+                own = row[entry.columns]
+                values_of(copy)[:] = own if entry.modes is None else entry.mean + entry.modes @ own

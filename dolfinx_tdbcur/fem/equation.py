@@ -1,38 +1,23 @@
-"""The compiled equation of a stage: find u with F(t, u, sigma (u - z)) = 0."""
+"""The compiled equation of a stage: find u with F(t, u, sigma (u - z)) = 0, or the like."""
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.algorithms import expand_derivatives
 
-from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.kernels.integrands import quadrature_rules, rules_interfere, with_rules
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
 from dolfinx_tdbcur.fem.kernels.programs import Entities, Program, form_program
 from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, Slots
 from dolfinx_tdbcur.fem.space import Space, cell_dofs
 from dolfinx_tdbcur.lowrank.selection import locate
-
-
-@dataclass(frozen=True)
-class SemiDiscrete:
-    """A PDE that is continuous in time, in the private copies of its inputs.
-
-    Attributes:
-        residual: The form F.
-        rate: The coefficient in the forms that stands for the time derivative of the unknown.
-        jacobian: The user's dF/du + sigma dF/d(rate), or None to derive it.
-    """
-
-    residual: ufl.Form
-    rate: ufl.Coefficient
-    jacobian: ufl.Form | None
 
 
 def _entries(table: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:
@@ -63,15 +48,8 @@ class PatchForm:
 
     @property
     def work(self) -> float:
-        """As `Patch.work`, for all of this rank's entities."""
-        return self._work_on(self._kernels[1])
-
-    def work_around(self, dofs: np.ndarray) -> float:
-        """Return this rank's share of the `work` of the patch of some local DOFs."""
-        return self._work_on(self._around(dofs))
-
-    def _work_on(self, domains: list[Entities]) -> float:
-        program, size, work = self._kernels[0], self._space.V.element.space_dimension, 0.0
+        """The nanoseconds that one sample among many takes on this rank; see kernels/work.py."""
+        (program, domains), size, work = self._kernels, self._space.V.element.space_dimension, 0.0
         for kernel, domain in zip(program.kernels, domains, strict=True):
             count, sides = domain.cells.shape
             moves = sides * program.inputs + (sides * size) ** self.compiled.rank
@@ -133,47 +111,55 @@ class Equation:
     """One residual and one Jacobian, for every stage, step size and sample.
 
     Args:
-        pde: The PDE.
+        residual: That of a stage, in the private copies of the inputs.
+        given: The user's Jacobian of it, if any.
         space: The unknown's space.
         inputs: What the forms read.
-        trapezoidal: Add the residual at the step's start, where the state is z, with the same
-            rate. That keeps the second order even if the mass depends on the state.
 
     Attributes:
+        pasts: The known functions that it reads, by their slot.
         exact: The Jacobian is the derivative of the residual.
         linear: The residual is affine in the unknown.
-        uniform: Also, the Jacobian reads no random input.
+        lagged: The Jacobian reads one of `pasts`.
+        uniform: It is linear, and the Jacobian is the same for all samples.
     """
 
-    def __init__(self, pde: SemiDiscrete, space: Space, inputs: Inputs, trapezoidal: bool) -> None:
-        u, z = inputs.state, inputs.past
-        trial = ufl.TrialFunction(space.V)
-        stage = {pde.rate: inputs.sigma * (u - z)}
-        residual = ufl.replace(pde.residual, stage)
-        if pde.jacobian is None:
-            jacobian = ufl.derivative(residual, u, trial)
-        else:
-            jacobian = ufl.replace(pde.jacobian, stage)
-        if trapezoidal:
-            earlier = ufl.replace(pde.residual, {**stage, u: z, **inputs.earlier_copies()})
-            residual += earlier
-            jacobian += ufl.derivative(earlier, u, trial)
+    def __init__(
+        self, residual: ufl.Form, given: ufl.Form | None, space: Space, inputs: Inputs
+    ) -> None:
+        u, self._space = inputs.state, space
+        derived = expand_derivatives(ufl.derivative(residual, u, ufl.TrialFunction(space.V)))
         # By rules of its own, it would not be the derivative of the assembled residual.
         rules = quadrature_rules(residual)
-        jacobian = with_rules(ufl.algorithms.expand_derivatives(jacobian), rules)
+        jacobian = with_rules(derived if given is None else expand_derivatives(given), rules)
         self.residual, self.jacobian = PatchForm(residual, space), PatchForm(jacobian, space)
-        self.exact = pde.jacobian is None and not rules_interfere(residual)
+        self.exact = given is None and not rules_interfere(residual)
+        self._at_zero = lambda: with_rules(_without(residual, u), rules)
 
-        # A switch such as sign(u) has no derivative, yet is not linear.
-        switches = ufl.algorithms.extract_type(residual, ufl.classes.Condition)
-        tested = {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
         self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
-        derived = jacobian
-        if pde.jacobian is not None:
-            derived = ufl.algorithms.expand_derivatives(ufl.derivative(residual, u, trial))
-        self.linear = u not in {*derived.coefficients(), *tested}
-        self.uniform = self.linear and self.jacobian_inputs.isdisjoint({u, z, *inputs.random})
+        read = self.jacobian_inputs.union(residual.coefficients())
+        self.pasts = {slot: past for slot, past in sorted(inputs.pasts.items()) if past in read}
+        self.linear = u not in {*derived.coefficients(), *switched_by(residual)}
+        self.lagged = not self.jacobian_inputs.isdisjoint([u, *self.pasts.values()])
+        shared = self.jacobian_inputs.isdisjoint(inputs.random)
+        self.uniform = self.linear and shared and not self.lagged
 
-    def same_jacobian(self, data: Data, other: Data) -> bool:
-        """Tell whether two stages have one Jacobian for all samples and states, on this rank."""
-        return self.uniform and all(np.array_equal(data[k], other[k]) for k in self.jacobian_inputs)
+    @functools.cached_property
+    def load(self) -> PatchForm | None:
+        """A linear problem's residual at zero, which lacks the costly terms; None if it is zero."""
+        form = self._at_zero()
+        return None if form.empty() else PatchForm(form, self._space)
+
+
+def switched_by(item: ufl.Form | ufl.core.expr.Expr) -> set[ufl.Coefficient]:
+    """Return the functions that conditions test. A switch has no derivative, yet is not linear."""
+    switches = ufl.algorithms.extract_type(item, ufl.classes.Condition)
+    return {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
+
+
+def _without(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
+    """Return a form at u = 0. UFL cannot differentiate a zero, so the gradients go as wholes."""
+    form = expand_derivatives(form)
+    gradients = ufl.algorithms.extract_type(form, ufl.classes.Grad)
+    parts = [u, *(g for g in gradients if u in set(ufl.algorithms.extract_coefficients(g)))]
+    return ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts})

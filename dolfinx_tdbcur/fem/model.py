@@ -2,20 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
-from mpi4py import MPI
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
-from dolfinx_tdbcur.fem.columns.solver import ColumnSolver
+from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings
+from dolfinx_tdbcur.fem.columns.strategies import Options
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.lifetime import destroy_with
 from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation
-from dolfinx_tdbcur.lowrank.layout import Layout, stack, together, total
+from dolfinx_tdbcur.fem.space import cell_dofs, fields_of
+from dolfinx_tdbcur.lowrank.layout import Layout, portion, stack, together, total
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """One sample's Jacobian A, with the identity's rows at Dirichlet DOFs, until the next solve.
+
+    Attributes:
+        multiply: Multiplies vectors (owned, k) by it.
+        duals: Returns so many random rows that, times a residual, have the norm of its error.
+        gains: The factors that equilibrate its rows.
+        sums: Their inverses, but for the rows as they are without Dirichlet conditions.
+        free: Whether each row is not a Dirichlet row.
+        constraints: Whether each field has zeros on its diagonal.
+    """
+
+    multiply: Callable[[np.ndarray], np.ndarray]
+    duals: Callable[[int], np.ndarray]
+    gains: np.ndarray
+    sums: np.ndarray
+    free: np.ndarray
+    constraints: np.ndarray
+
+
+@dataclass(frozen=True)
+class Work:
+    """What assembly costs, from counts.
+
+    Attributes:
+        residual: The nanoseconds of one sample's whole residual,
+        jacobian: and Jacobian.
+        reach: The DOFs of a cell.
+        neighbours: The entries in a row of the Jacobian.
+    """
+
+    residual: float
+    jacobian: float
+    reach: int
+    neighbours: float
 
 
 class Model:
@@ -29,19 +69,30 @@ class Model:
     """
 
     def __init__(
-        self, parts: Discretisation, layout: Layout, options: Mapping[str, Any], frozen: list[Any]
+        self, parts: Discretisation, layout: Layout, options: Options, frozen: Sequence[object]
     ) -> None:
         self._parts, self.layout = parts, layout
-        self.space, self.parameters = parts.space, parts.inputs.parameters
+        self.space, self.inputs, self.slots = parts.space, parts.inputs, list(parts.equation.pasts)
         self.linear = parts.equation.linear and parts.equation.exact
         self._frozen = [parts.inputs.copies[item] for item in frozen]
         self.has_update = parts.inputs.update is not None
         self._arrays = [*map(values_of, parts.inputs.deterministic), *parts.boundary.arrays()]
         self._copies = [array.copy() for array in self._arrays]
         self._first: Data | None = None
+        self._more: Callable[[], Data] = dict
         self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
+        system, self.uniform = self._system, self.linear and parts.equation.uniform
+        self.free, reach = system.free, self.space.V.element.space_dimension
+        self.work = Work(
+            system.residual_work, system.jacobian_work, reach, system.entries / self.space.size
+        )
         self.columns = ColumnSolver(self._system, options)
         self.close = destroy_with(self, self.columns.destroy, parts.space.comm)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The random inputs of the samples at hand, (s, d)."""
+        return self.inputs.parameters
 
     def random_modes(self) -> list[np.ndarray]:
         """Return the means and the modes of the random fields."""
@@ -58,10 +109,18 @@ class Model:
         for array, value in zip(self._arrays, values, strict=True) if self.has_update else ():
             array[...] = value
 
-    def data_at(self, t: float) -> Data:
-        """Return the deterministic data at a time."""
+    def follow(self, arrays: list[np.ndarray], read: Callable[[], Data]) -> None:
+        """Take further arrays of the user's among the data, given the function that reads them."""
+        self._arrays, self._copies = (
+            self._arrays + arrays,
+            self._copies + [a.copy() for a in arrays],
+        )
+        self._more = read
+
+    def data_at(self, t: float, step: float | None = None) -> Data:
+        """Return the deterministic data at a time, in a step of some length."""
         with together(self.layout.comm):
-            data = self._parts.inputs.read(t, self._parts.boundary.read)
+            data = self.inputs.read(t, lambda: self._parts.boundary.read() | self._more(), step)
             self._first = self._first or data
             if not all(np.array_equal(data[item], self._first[item]) for item in self._frozen):
                 raise ValueError(
@@ -71,47 +130,51 @@ class Model:
                 )
         return data
 
-    def stage_data(self, data: Data, sigma: float, start: Data | None) -> Data:
+    def stage_data(
+        self,
+        data: Data,
+        sigma: float,
+        start: Data | None,
+        weights: Sequence[float] = (1.0,),
+        times: Sequence[float] = (0.0,),
+    ) -> Data:
         """Complete a stage's data; `start` holds those of the step's start, if it needs them."""
-        inputs = self._parts.inputs
-        earlier = {} if start is None else inputs.as_earlier(start)
-        return data | earlier | {inputs.sigma: np.array([sigma])}
+        earlier = {} if start is None else self.inputs.as_earlier(start)
+        return data | earlier | self.inputs.of_stage(sigma, weights, times)
 
-    def same_jacobian(self, data: Data, other: Data) -> bool:
-        """Tell whether two stages have one Jacobian, for all samples and states."""
-        same = self.linear and self._parts.equation.same_jacobian(data, other)
-        return bool(self.space.comm.allreduce(same, MPI.LAND))
+    def operators(self, stages: list[Data]) -> list[int | None]:
+        """Return for each stage the first of those in a row with its Jacobian, if any are alike."""
+        found: list[int | None] = [0]
+        for number, pair in enumerate(itertools.pairwise(stages if self.linear else []), start=1):
+            found.append(found[-1] if self._system.same_operator(*pair) else number)
+        lasting = self.uniform or len(set(found)) <= (len(stages) + 1) // 2
+        return found if self.linear and lasting else [None] * len(stages)
 
-    def mean_iterations(self) -> float:
-        """Return the Newton iterations in a stage of a column, on average over this step."""
-        found = self.columns.findings
-        counts = total(self.layout.across, np.array([found.iterations, found.stages]))
-        return float(counts[0] / counts[1])
+    def summary(self, findings: Findings) -> Findings:
+        """Return what the solves of all groups have shown."""
+        return Findings.of_all(self.layout.across.allgather(replace(findings, bent=[])))
 
-    def bent_stages(self, stages: list[Data]) -> frozenset[int]:
-        """Return the stages that the columns found too nonlinear to start from a guess."""
-        flags = total(
-            self.layout.across, np.array([self.columns.findings.is_bent(d) for d in stages], float)
-        )
-        return frozenset(np.flatnonzero(flags).tolist())
+    def bent_stages(self, findings: Findings, stages: list[Data]) -> list[bool]:
+        """Tell for each stage whether some group found it too nonlinear to start from a guess."""
+        flags = np.array([findings.is_bent(data) for data in stages], dtype=float)
+        return (total(self.layout.across, flags) > 0).tolist()
 
-    def noise(self) -> np.ndarray:
-        """Return the norm below which each field is round-off, as the last columns showed."""
-        levels = np.reshape(self.columns.findings.noise, (-1, self.space.fields))
-        return np.median(stack(self.layout.across, levels), axis=0)
-
-    def complaints(self) -> dict[str, str]:
-        """Return the text of each kind of warning that the last columns call for."""
-        found = self.layout.across.allgather(self.columns.findings.complaints)
-        return {kind: text for part in found for kind, text in part.items()}
-
-    def centred(self, vectors: np.ndarray) -> np.ndarray:
-        """Return vectors (owned, k) without the constants that the last columns found free."""
-        pins = self.layout.across.allgather({level.pin for level in self._system.floating})
+    def centred(self, vectors: np.ndarray, findings: Findings) -> np.ndarray:
+        """Return vectors (owned, k) without the constants that some solves found free."""
         for level in self._system.levels:
-            if level.pin in set.union(*pins):
+            if level.pin in findings.pins:
                 vectors = level.centred(self.space.comm, vectors)
         return vectors
+
+    @functools.cached_property
+    def twins(self) -> list[list[np.ndarray]]:
+        """The fields, in groups of one element, as their owned DOFs in an order that they share."""
+        groups: dict[object, list[np.ndarray]] = {}
+        for part in fields_of(self.space.V):
+            dofs, first = np.unique(cell_dofs(part), return_index=True)
+            owned = dofs < self.space.owned
+            groups.setdefault(part.ufl_element(), []).append(dofs[owned][np.argsort(first[owned])])
+        return list(groups.values())
 
     def fixed_values(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """Return the owned DOFs whose Dirichlet data no random input changes, and those data."""
@@ -121,26 +184,36 @@ class Model:
 
     def linearise(
         self, data: Data, sample: int, past: np.ndarray, state: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, Any]:
-        """Assemble one sample's Jacobian A, with rows of the identity at the Dirichlet DOFs.
+    ) -> Linearisation:
+        """Assemble one sample's Jacobian, for states whose norm is that of `weights` times them."""
+        system, fixed, across = self._system, self._parts.boundary.dofs, self.layout.across
+        self.columns.forget()
+        system.load(data, sample, past)
+        matrix = system.raw_jacobian(state)
 
-        Returns:
-            The gains that equilibrate the rows of `A / weights`, and a function that multiplies
-            by A until the next solve.
-        """
-        fixed = self._parts.boundary.dofs
-        self._system.load(data, sample, past)
-        matrix = self._system.raw_jacobian(state)
-        self.columns.release_matrix()
-
-        def multiply(vectors: np.ndarray, absolute: bool = False) -> np.ndarray:
-            product = scaling.multiply(matrix, vectors, absolute=absolute)
+        def multiply(vectors: np.ndarray) -> np.ndarray:
+            mine = vectors[:, portion(across, vectors.shape[1])]
+            product = stack(across, scaling.multiply(matrix, mine).T).T
             product[fixed] = vectors[fixed]
             # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
             return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
 
-        sums = multiply(1 / weights[:, None], absolute=True)[:, 0]
-        return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0), multiply
+        def duals(count: int) -> np.ndarray:
+            signs = np.random.default_rng(self.space.comm.rank).choice(
+                [-1.0, 1.0], (count, len(state))
+            )
+            loads = signs[portion(across, count)] * weights / np.sqrt(count)
+            with np.errstate(all="ignore"):
+                return stack(across, self.columns.duals(state, loads))
+
+        sums = np.nan_to_num(
+            scaling.multiply(matrix, 1 / weights[:, None], absolute=True)[:, 0], posinf=0
+        )
+        gains = np.where(
+            system.free, np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0), weights
+        )
+        constraints = self.space.field_sums(1.0 * (system.diagonal() == 0) * system.free) > 0
+        return Linearisation(multiply, duals, gains, sums, system.free, constraints)
 
     def chosen_rows(
         self,
@@ -173,7 +246,8 @@ class Model:
         state = state + 1e-3 * noise * np.where(size > 0, size, 1)
         products = []
         for sigma in (0.0, 1e60):  # With z = u, only the mass matrix changes with sigma.
-            system.load(data | {self._parts.inputs.sigma: np.array([sigma])}, 0, state)
+            past = np.array([state * (slot != "v") for slot in self.slots])
+            system.load(data | {self.inputs.sigma: np.array([sigma])}, 0, past)
             matrix = system.raw_jacobian(state)
             rows = scaling.multiply(matrix, noise[:, None], absolute=True)
             transposed = matrix.copy().transpose()

@@ -67,12 +67,15 @@ def cell_transformations(V: fem.FunctionSpace, cells: np.ndarray, name: str) -> 
     return matrices[kind_of_cell]
 
 
-def _fields(V: fem.FunctionSpace, *, top: bool) -> Iterator[fem.FunctionSpace]:
-    # The components of a lone vector space may be species in different units. Within a mixed
-    # space, a vector is one field.
+def fields_of(V: fem.FunctionSpace, *, top: bool = True) -> Iterator[fem.FunctionSpace]:
+    """Yield the subspaces whose errors count apart.
+
+    The components of a lone vector space may be species in different units. Within a mixed space,
+    a vector is one field.
+    """
     if V.ufl_element().is_mixed or (top and V.num_sub_spaces):
         for i in range(V.num_sub_spaces):
-            yield from _fields(V.sub(i), top=False)
+            yield from fields_of(V.sub(i), top=False)
     else:
         yield V
 
@@ -110,7 +113,7 @@ class Space:
         self._buffer = la.vector(index_map, block * _WIDTH) if self.comm.size > 1 else None
 
         field = np.zeros(len(self.labels), dtype=np.intp)
-        parts = list(_fields(V, top=True))
+        parts = list(fields_of(V))
         for number, part in enumerate(parts):
             field[cell_dofs(part)] = number
         self.fields, self.field = len(parts), field[: self.owned]

@@ -40,13 +40,18 @@ def parameter_table(
         random[item] = RandomInput(slice(start, start + table.shape[1]), modes, mean)
         tables.append(table)
         start += table.shape[1]
+    return random, joined(tables) if tables else None
+
+
+def joined(tables: list[np.ndarray]) -> np.ndarray:
+    """Return the tables of all random inputs side by side."""
     lengths = [len(table) for table in tables]
     if len(set(lengths)) > 1:
         raise ValueError(
             f"The random inputs have unequal numbers of samples, {lengths}. Row i of every array "
             "belongs to sample i, so give all the same length."
         )
-    return random, np.hstack(tables) if tables else None
+    return np.hstack(tables)
 
 
 def normalised_weights(weights: ArrayLike | None, count: int) -> np.ndarray:

@@ -18,6 +18,8 @@ from dolfinx_tdbcur.lowrank.layout import decided, total
 ROUND_OFF = 1e-14
 """Directions smaller than this, relative to the data, are noise."""
 
+_ONE_SWEEP = 1e-10  # Directions above this share stand out from the round-off of one projection,
+_BY_GRAM = 1e-6  # and from that of a Gram matrix, which is faster than QR.
 _CHUNK = 65536  # Entries of a block that is factorised in cache.
 
 
@@ -84,26 +86,42 @@ def project(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray) -> np.ndarray
     return total(comm, basis.T @ matrix)
 
 
-def extend(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, threshold: float) -> np.ndarray:
+def extend(
+    comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Append to an orthonormal basis the directions of `matrix` that it lacks.
 
     Directions with a singular value up to `threshold`, or lost in round-off, are left out. The
     new vectors are combinations of the given ones, so a row of zeros stays exactly zero.
+
+    Returns:
+        The basis, and the coefficients of `matrix` in it.
     """
-    size = np.sqrt(total(comm, np.einsum("ij,ij->j", matrix, matrix)).sum())
-    rest = matrix
-    for _ in range(2 if basis.shape[1] else 0):
-        rest = rest - basis @ project(comm, basis, rest)
-    values, vectors = right_singular(comm, rest)
-    keep = values > max(threshold, 0.2 * ROUND_OFF * size)
+
+    def norm(array: np.ndarray) -> float:
+        return float(np.sqrt(comm.allreduce(np.einsum("ij,ij->", array, array))))
+
+    size, coefficients = norm(matrix), project(comm, basis, matrix)
+    threshold, rest = max(threshold, 0.2 * ROUND_OFF * size), matrix - basis @ coefficients
+    if threshold < _ONE_SWEEP * size:
+        rest -= basis @ project(comm, basis, rest)
+    if norm(rest) <= threshold:
+        return basis, coefficients
+    if threshold > _BY_GRAM * norm(rest):
+        squares, vectors = comm.bcast(np.linalg.eigh(project(comm, rest, rest)))
+        values = np.sqrt(np.abs(squares))
+    else:
+        values, vectors = right_singular(comm, rest)
+    keep = values > threshold
     if not keep.any():
-        return basis
+        return basis, coefficients
     new = rest @ (vectors[:, keep] / values[keep])
     # The division magnified round-off; one more sweep restores orthonormality.
     new -= basis @ project(comm, basis, new)
     lengths, rotation = comm.bcast(np.linalg.eigh(project(comm, new, new)))
     sound = lengths > 0.25
-    return np.hstack([basis, new @ (rotation[:, sound] / np.sqrt(lengths[sound]))])
+    new = new @ (rotation[:, sound] / np.sqrt(lengths[sound]))
+    return np.hstack([basis, new]), np.vstack([coefficients, project(comm, new, matrix)])
 
 
 def orthonormalise(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:
@@ -114,7 +132,7 @@ def orthonormalise(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:
     values, vectors = comm.bcast(np.linalg.eigh(gram * np.outer(scale, scale)))
     if len(values) and values[0] > 0.1:  # Nearly orthogonal: the Gram matrix loses nothing.
         return matrix @ (scale[:, None] * vectors / np.sqrt(values))
-    return extend(comm, matrix[:, :0], matrix * scale, 0.0)
+    return extend(comm, matrix[:, :0], matrix * scale, 0.0)[0]
 
 
 def numerical_rank(values: np.ndarray) -> int:

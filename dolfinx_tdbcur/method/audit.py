@@ -1,7 +1,7 @@
-"""Checks a row solve against the whole equations, and names the samples that the basis lacks.
+"""Measures the error of a pass over the rows, and adds the columns that the basis lacks.
 
-A whole residual costs far less than a full solve, so many samples are screened by theirs. Two of
-them, the worst and a random one, are solved in full. That gives the error for a size of residual.
+A whole residual costs far less than a full solve, so many samples are screened by theirs. A few of
+them, the worst and random ones, are solved in full. That gives the error for a size of residual.
 """
 
 from __future__ import annotations
@@ -9,137 +9,163 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
-from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.layout import portion, stack, total
-from dolfinx_tdbcur.method.columns import Columns
-from dolfinx_tdbcur.method.norm import Basis, Measure, field_sizes, lengths
-from dolfinx_tdbcur.method.setting import Setting
-from dolfinx_tdbcur.method.steps import Plan
-from dolfinx_tdbcur.method.sweep import Frame, Sweep
+from dolfinx_tdbcur.lowrank.factors import right_singular
+from dolfinx_tdbcur.lowrank.layout import portion, stack
+from dolfinx_tdbcur.lowrank.selection import take_rows
+from dolfinx_tdbcur.method.control import TIGHTER
+from dolfinx_tdbcur.method.frame import Frame
+from dolfinx_tdbcur.method.library import Library
+from dolfinx_tdbcur.method.norm import Measure, field_sizes, lengths
+from dolfinx_tdbcur.method.screening import Screening
+from dolfinx_tdbcur.method.sweep import Sweep
 
-_SKETCH = 96
-
-
-@dataclass(frozen=True)
-class Screening:
-    """The scaled, whole residuals of some samples, summed over the stages.
-
-    Attributes:
-        norms: Their norms.
-        sketch: A few random combinations of their entries, (_SKETCH, samples).
-    """
-
-    norms: np.ndarray
-    sketch: np.ndarray
-
-    def lacking(
-        self, stress: np.ndarray, known: np.ndarray, reduction: float, most: int
-    ) -> np.ndarray:
-        """Return the fewest samples whose residuals explain the others', up to `reduction`.
-
-        Args:
-            stress: The factor on each residual.
-            known: The positions of the samples that are already solved.
-            reduction: The share of the residuals' norm that may be left.
-            most: The most samples to return.
-        """
-        sketch = self.sketch * stress
-        span = scipy.linalg.orth(sketch[:, known])
-        rest = sketch - span @ (span.T @ sketch)
-        triangle, order = scipy.linalg.qr(rest, mode="r", pivoting=True)
-        left = np.sqrt(np.cumsum(np.sum(triangle**2, axis=1)[::-1]))
-        count = np.count_nonzero(left > reduction * np.linalg.norm(sketch))
-        return np.setdiff1d(order[: min(count, most)], known)
+_OF_SPREAD = 0.02  # Of the columns' deviation, the error that leaves the variance right.
+_WORST = 6.0  # Times the allowed error, for any one sample: a witness must not raise a false alarm.
+_AIM = 0.5  # New columns are to bring the error to this share of what is allowed.
+_WELL = 0.7  # A sample is screened in few steps, so the rest may be worse than their scores.
 
 
-def screen(model: Model, plan: Plan, frame: Frame, gains: np.ndarray, swept: Sweep) -> Screening:
-    """Assemble the whole residual of the samples that a sweep watched."""
-    layout, space = model.layout, model.space
-    rows = model.all_rows(frame.vectors, frame.size, plan.data)
-    mine = np.arange(len(swept.watched))[portion(layout.across, len(swept.watched))]
-    random = np.random.default_rng(layout.within.rank)
-    found = np.zeros((len(mine), 1 + _SKETCH))
-    for number, stage in enumerate(plan.formula.stages):
-        # Each DOF goes, with a random sign, into one random entry of the sketch.
-        signed = gains * random.choice([-1.0, 1.0], space.owned)
-        entries = (signed, random.integers(_SKETCH, size=space.owned), np.arange(space.owned + 1))
-        sketcher = scipy.sparse.csc_matrix(entries, shape=(_SKETCH, space.owned))
-        for start in range(0, len(mine), rows.block):
-            block = slice(start, start + rows.block)
-            samples, stages = swept.watched[mine[block]], swept.stages[:, :, mine[block]]
-            past = frame.past(stage, samples, frame.states(samples)[0], list(stages))
-            with np.errstate(all="ignore"):
-                residual = rows.residual(number, samples, past, stages[number])
-                found[block, 1:] += (sketcher @ residual).T
-                found[block, 0] += gains**2 @ np.square(residual, out=residual)
-    found = stack(layout.across, total(layout.within, found))
-    return Screening(np.sqrt(found[:, 0]), np.ascontiguousarray(found[:, 1:].T))
+def tightening(library: Library, allowed: float) -> np.ndarray:
+    """Return factors, (entries, fields), by which errors count more where the spread is small."""
+    ends, maps = library.ends(), library.basis.field_maps()
+    centred = ends - ends.mean(axis=2, keepdims=True)
+    norms = np.array(
+        [[np.linalg.norm(R @ part, axis=(1, 2)) for R in maps] for part in (centred, ends)]
+    )
+    spread = (norms[0] / np.maximum(norms[1], library.least.T)).T
+    real = spread > allowed / TIGHTER
+    return np.where(real, np.clip(allowed / (_OF_SPREAD * spread + 1e-300), 1, TIGHTER), 1.0)
 
 
-@dataclass(frozen=True)
+def emphasis(
+    library: Library, sizes: np.ndarray, samples: np.ndarray, tight: np.ndarray
+) -> np.ndarray:
+    """Return factors like `sizes`, (entries, fields, k), that make a sample's error relative."""
+    weights = library.setting.weights[samples]
+    pairs = zip(sizes, library.least, strict=True)
+    factors = np.array([Measure.of(entry, weights, least).emphasis for entry, least in pairs])
+    return factors * np.sqrt(len(samples)) * tight[:, :, None]
+
+
 class Audit:
-    """The check of one pass over the rows.
+    """The errors of a sweep, relative to what is allowed.
+
+    Args:
+        frame: The basis.
+        swept: The sweep.
+        allowed: The relative error that it may have.
+        tight: The result of `tightening`.
 
     Attributes:
-        setting: The run.
-        columns: The samples solved in full. The audit adds to them.
-        basis: The basis of the pass.
-        swept: Its outcome.
-        screening: The whole residuals of its watched samples.
-        least: The size below which a field's round-off would count as error.
+        stress: (entries, samples), the factors on the length of an error in the basis.
     """
 
-    setting: Setting
-    columns: Columns
-    basis: Basis
-    swept: Sweep
-    screening: Screening
-    least: np.ndarray
+    def __init__(self, frame: Frame, swept: Sweep, allowed: float, tight: np.ndarray) -> None:
+        self._frame, self._swept, self._library = frame, swept, frame.library
+        self._comm, library = frame.basis.layout.comm, frame.library
+        with np.errstate(all="ignore"):
+            own = [[lengths(R @ state) for state in swept.states] for R in frame.basis.field_maps()]
+        sizes = np.nan_to_num(stack(self._comm, np.transpose(own)).transpose(1, 2, 0), posinf=0)
+        solved = np.isin(library.samples, swept.samples)
+        sizes[:, :, np.searchsorted(swept.samples, library.samples[solved])] = library.sizes[
+            :, :, solved
+        ]
+        self._emphasis = emphasis(library, sizes, swept.samples, tight) / allowed
+        self.stress = (self._emphasis * frame.basis.sizes[:, None]).max(axis=1)
 
-    def _solve(self, positions: np.ndarray) -> np.ndarray:
-        """Solve watched samples in full, and return the errors of their row solves."""
-        guesses = self.swept.stages[:, :, positions].transpose(2, 0, 1) @ self.basis.vectors().T
-        misses = self.columns.add(self.swept.watched[positions], guesses) - guesses
-        result = self.columns.plan.formula.result
-        return field_sizes(
-            self.basis.space, result.of([0 * misses[:, 0]], misses.transpose(1, 0, 2)).T
-        )
+    def errors(self, samples: np.ndarray, swept: Sweep | None = None) -> np.ndarray:
+        """Return the worst errors of solved samples: at the rows, and of the best fit."""
+        swept, library, basis = swept or self._swept, self._library, self._frame.basis
+        mine = swept.samples[portion(self._comm, len(swept.samples))]
+        order = np.argsort(library.samples)
+        exact = library.ends()[:, :, order[np.searchsorted(library.samples, samples, sorter=order)]]
+        found = take_rows(self._comm, swept.states.transpose(2, 0, 1), mine, samples)
+        factors = self._emphasis[:, :, np.searchsorted(self._swept.samples, samples)]
+        errors = np.empty((2, len(samples)))
+        for k, best in enumerate(self._frame.from_library(exact).transpose(2, 0, 1)):
+            truth = library.basis.vectors(exact[:, :, k].T)
+            for kind, state in enumerate((found[k], best)):
+                misses = (
+                    field_sizes(basis.space, basis.vectors(state.T) - truth).T * factors[:, :, k]
+                )
+                errors[kind, k] = np.linalg.norm(misses, axis=1).max()
+        errors[0, np.isin(samples, swept.failed)] = np.inf
+        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
-    def _emphasis(self) -> np.ndarray:
-        """Return the factors, (fields, watched), that turn a norm into a relative error."""
-        watched = np.array([lengths(R @ self.swept.stages[-1]) for R in self.basis.field_maps()])
-        sizes = np.hstack([watched, field_sizes(self.basis.space, self.columns.values[:, -1].T)])
-        weights = self.setting.weights[np.concatenate([self.swept.watched, self.columns.samples])]
-        emphasis = Measure.of(sizes, weights, self.least).emphasis
-        return emphasis[:, : watched.shape[1]] * np.sqrt(len(weights))
+    def suspects(self, count: int) -> np.ndarray:
+        """Return unsolved samples that leave most at the rows, or use modes that few others do."""
+        swept, library = self._swept, self._library
+        last = np.nan_to_num(swept.states[-library.width])
+        last = last * self.stress[-library.width, portion(self._comm, len(swept.samples))]
+        values, vectors = right_singular(self._comm, last.T)
+        # A mode that stays within the allowed error in every sample says nothing.
+        leverage = stack(self._comm, lengths((vectors / np.hypot(values, 1)).T @ last))
+        (open_,) = np.nonzero(~np.isin(swept.samples, np.append(library.samples, swept.failed)))
+        worst = [open_[np.argsort(-key[open_])[:count]] for key in (leverage, swept.leftover)]
+        return self._comm.bcast(swept.samples[np.union1d(*worst)])
 
-    def run(self, allowed: float, setbacks: int, random: np.random.Generator) -> float:
-        """Return the rows' error over `allowed`. If it exceeds one, add columns to mend it."""
-        comm, shares, used = self.setting.model.layout.comm, self.setting.shares, len(self.columns)
-        most = min(max(4, used), self.setting.most_columns - used - 2)
-        residuals = self.screening.norms + 0 * self.screening.sketch.sum(axis=0)
-        if len(broken := np.flatnonzero(~np.isfinite(residuals))):
-            self.columns.add(self.swept.watched[broken[: max(most, 1)]])
+    def distance(self, other: Sweep) -> float:
+        """Return the root mean square of the worst gaps to another sweep of the same samples."""
+        if len(np.setdiff1d(other.failed, self._swept.failed)):
             return np.inf
-        emphasis = self._emphasis()
-        stress = (emphasis * self.basis.sizes[:, None]).max(axis=0)
-        residuals *= stress
-        ranked = comm.bcast(np.argsort(-residuals, kind="stable"))
-        audited = np.append(ranked[0], random.permutation(np.sort(ranked[1:]))[:1])
-        errors = lengths(self._solve(audited) * emphasis[:, audited])
+        gaps = np.linalg.norm(other.states - self._swept.states, axis=1)
+        worst = (gaps * self.stress[:, portion(self._comm, len(other.samples))]).max(axis=0)
+        return self._comm.bcast(float(np.sqrt(np.mean(stack(self._comm, worst) ** 2))))
 
-        scale = np.linalg.norm(errors) / max(np.linalg.norm(residuals[audited]), 1e-300)
-        typical = max(scale * np.sqrt(np.mean(residuals**2)), 0.5 * errors[1:].sum())
-        worst = errors[0] / np.sqrt(len(residuals) + used)
-        excess = comm.bcast(float(max(typical * np.sqrt(1 - used / len(shares)), worst) / allowed))
-        if excess > 1 and most > 0:
-            lacking = comm.bcast(self.screening.lacking(stress, audited, 0.5 / excess, most))
-            if setbacks > 1:  # The residuals promised more than they kept: double up instead.
-                doubled = ranked[: min(2**setbacks, most)]
-                lacking = np.setdiff1d(np.union1d(lacking, doubled), audited)[:most]
-            if len(lacking):
-                self._solve(lacking)
-        return excess
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the full solves of some screened samples show.
+
+    Attributes:
+        audited: Their positions in the screening.
+        ratio: The error for a score of one.
+        excess: The error of all samples, over what is allowed.
+        unforeseen: The part of that which the random samples alone show.
+    """
+
+    audited: np.ndarray
+    ratio: float
+    excess: float
+    unforeseen: float
+
+
+def excess_by(ratio: float, screening: Screening, unsolved: float, worst: float = _WORST) -> float:
+    """Return the error that scores stand for, if the share `unsolved` of all samples has one."""
+    scores = ratio * screening.scores
+    return float(max(np.sqrt(unsolved * screening.shares @ scores**2), scores.max() / worst))
+
+
+def verdict(
+    audit: Audit, library: Library, screening: Screening, random: np.random.Generator
+) -> Verdict:
+    """Solve the worst sample and random ones in full, one for each group of ranks."""
+    layout, unsolved = library.basis.layout, 1 - len(library) / len(library.setting.weights)
+    ranked = layout.comm.bcast(np.argsort(-screening.scores, kind="stable"))
+    others = random.permutation(np.sort(ranked[1:]))[: max(layout.across.size - 1, 1)]
+    audited = np.append(ranked[0], others)
+    library.add(screening.samples[audited])
+    errors = audit.errors(screening.samples[audited])[0]
+    ratio = float(np.linalg.norm(errors) / max(np.linalg.norm(screening.scores[audited]), 1e-300))
+    # A random sample may show an error that no residual did.
+    seen = 0.5 * np.sqrt(unsolved * np.sum(errors[1:] ** 2) / max(len(others), 1))
+    excess = max(excess_by(ratio, screening, unsolved), seen, errors[0] / _WORST)
+    return layout.comm.bcast(Verdict(audited, ratio, float(excess), float(seen)))
+
+
+def lacking(screening: Screening, found: Verdict, stalls: int, most: int) -> np.ndarray:
+    """Return the samples that are to join the basis, after some audits have shown little gain."""
+    chosen = screening.lacking(found.audited, _AIM / found.excess, most)
+    if stalls:  # The residuals promised more than they kept: double up instead.
+        worst = np.argsort(-screening.scores, kind="stable")[: min(2 ** (stalls + 1), most)]
+        chosen = np.append(chosen, np.setdiff1d(worst, np.append(chosen, found.audited)))[:most]
+    return screening.samples[chosen]
+
+
+def culprits(screening: Screening, found: Verdict) -> np.ndarray:
+    """Return the fewest samples without which the others are well within what is allowed."""
+    order = np.argsort(screening.scores, kind="stable")
+    scores = found.ratio * screening.scores[order]
+    excess = np.maximum(np.sqrt(np.cumsum(scores**2) / len(scores)), scores / _WORST)
+    return screening.samples[order[excess > _WELL]]

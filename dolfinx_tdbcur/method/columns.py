@@ -1,8 +1,12 @@
-"""Advances samples in full over one step, dealt out among the groups of ranks."""
+"""Advances samples in full through some steps, dealt out among the groups of ranks."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -10,15 +14,78 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.fem.columns.solver import StageFailure
+from dolfinx_tdbcur.fem.columns.solver import Findings, StageFailure
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
+from dolfinx_tdbcur.lowrank.layout import stack, together, total
 from dolfinx_tdbcur.method.norm import ABSENT
-from dolfinx_tdbcur.method.setting import Clock
 from dolfinx_tdbcur.method.steps import Plan
+from dolfinx_tdbcur.schemes.formulas import Arrays
 
-_BATCH = 32
+Entry = TypeVar("Entry")
+
+_BATCH = 32  # Samples that a group solves between two meetings with the others,
+_BATCH_BYTES = 2**25  # unless their stages would take more memory than this.
+_LASTING = 6  # Stages from which a sample's own factorisation is cheaper than a borrowed one.
+
+
+@dataclass(frozen=True)
+class Job:
+    """A sample to advance in full.
+
+    Attributes:
+        history: Gives its earlier states, the latest first, (states, owned).
+        tol: The tolerance of Newton's method.
+        findings: Collects what its solves show.
+        plain: Take no shortcut: the iterates are those of Newton's method from the state before.
+    """
+
+    sample: int
+    history: Callable[[], np.ndarray]
+    tol: float
+    findings: Findings
+    plain: bool = False
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Samples that are advanced in full from the start, with their latest states (k, owned)."""
+
+    samples: np.ndarray
+    states: list[np.ndarray]
+
+    def jobs(self, tol: float, findings: Findings) -> list[Job]:
+        """Return the jobs that advance them, with no shortcut."""
+        return [
+            Job(sample, functools.partial(self._history, k), tol, findings, plain=True)
+            for k, sample in enumerate(self.samples.tolist())
+        ]
+
+    def _history(self, k: int) -> np.ndarray:
+        return np.array([state[k] for state in self.states])
+
+    def after(self, entries: Arrays, width: int, keep: int) -> Trajectories:
+        """Return them with the new entries of some steps, `width` to a step, in order of time."""
+        return Trajectories(
+            self.samples, [np.array(e) for e in latest(entries, self.states, width, keep)]
+        )
+
+
+def latest(entries: Iterable[Entry], before: Sequence[Entry], width: int, keep: int) -> list[Entry]:
+    """Return a history of `keep` steps, after new entries that come in order of time."""
+    new = list(entries)
+    steps = (new[start : start + width] for start in range(len(new) - width, -1, -width))
+    return [*itertools.chain(*steps), *before][: keep * width]
+
+
+def results(plans: Sequence[Plan], history: Arrays, stages: np.ndarray) -> np.ndarray:
+    """Return each step's new entries of the history, from all the stages along the first axis."""
+    entries, start = [], 0
+    for plan in plans:
+        end = start + len(plan.data)
+        history = plan.formula.after(history, stages[start:end])
+        entries += history[: len(plan.formula.results)]
+        start = end
+    return np.array(entries)
 
 
 def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
@@ -26,9 +93,9 @@ def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
 
     What extrapolation in time misses in a column is then nearly that combination of their misses.
     """
-    count, gram = len(states), total(comm, states @ states.T)
-    if not np.isfinite(gram).all():
-        return np.zeros_like(gram)
+    count = len(states)
+    if count == 1 or not np.isfinite(gram := total(comm, states @ states.T)).all():
+        return np.zeros((count, count))
     sizes = np.sqrt(np.diag(gram)) + ABSENT
     gram /= np.outer(sizes, sizes)
     lower = np.linalg.cholesky(gram + 1e-13 * count * np.eye(count))
@@ -36,126 +103,84 @@ def _likeness(comm: MPI.Comm, states: np.ndarray) -> np.ndarray:
     return inverse.T @ np.triu(inverse @ gram, 1) * sizes / sizes[:, None]
 
 
-def advance_columns(
-    model: Model,
-    plan: Plan,
-    samples: np.ndarray,
-    states: Sequence[np.ndarray],
-    tol: float,
-    guesses: np.ndarray | None = None,
-    *,
-    stages: bool = True,
-    plain: bool = False,
-) -> np.ndarray:
-    """Advance samples by one step.
+def march(
+    model: Model, plans: Sequence[Plan], jobs: Sequence[Job]
+) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+    """Yield each step's stage values (stages, k, owned), and its new entries (k, owned).
 
-    Args:
-        model: The PDE.
-        plan: The step.
-        samples: The samples, k of them.
-        states: Their earlier states, the latest first, each (k, owned).
-        tol: The tolerance of Newton's method.
-        guesses: Their stage values, (k, stages, owned), if they are known roughly.
-        stages: Return the stage values, (k, stages, owned), not the new states, (k, owned).
-        plain: Take no shortcut: the iterates are those of Newton's method from the state before.
+    The samples take each stage in turn, so as to share its Jacobian.
 
     Raises:
-        SampleError: A sample could not be solved. It is raised on every rank.
+        SampleError: A sample could not be solved.
     """
-    formula, layout = plan.formula, model.layout
-    mine = portion(layout.across, len(samples))
-    shape = (len(formula.stages), model.space.owned)
-    result = np.empty((mine.stop - mine.start, *(shape if stages else shape[1:])))
-    with together(layout.comm):
-        for start in range(mine.start, mine.stop, _BATCH):
-            batch = slice(start, min(start + _BATCH, mine.stop))
-            before = [state[batch] for state in states]
-            known = None if guesses is None else guesses[batch]
-            values = _advance_batch(model, plan, samples[batch], before, tol, known, plain)
-            new = values.transpose(1, 0, 2) if stages else formula.result.of(before, values)
-            result[start - mine.start : batch.stop - mine.start] = new
-    return stack(layout.across, result)
+    history = list(np.array([job.history() for job in jobs]).transpose(1, 0, 2))
+    lasting = sum(len(plan.data) for plan in plans) >= _LASTING
+    guessing = not (jobs[0].plain or model.linear)
+    likeness = _likeness(model.layout.within, history[0]) if guessing else None
+    missed: dict[tuple[int, int], np.ndarray] = {}
+    for plan in plans:
+        values = np.empty((len(plan.data), *history[0].shape))
+        for i, stage in enumerate(plan.formula.stages):
+            past, before = stage.known(history, values), values[i - 1] if i else history[0]
+            line = stage.guess.of(history, values) if guessing else before
+            misses, kind = np.empty_like(line), (len(plan.data), i)
+            for k, job in enumerate(jobs):
+                guess = None
+                if likeness is not None:  # Add what the line missed in others, or a step ago.
+                    guess = line[k] + (likeness[:k, k] @ misses[:k] if k else missed.get(kind, 0.0))
+                try:
+                    values[i, k] = model.columns.solve(
+                        plan.data[i],
+                        job.sample,
+                        past[:, k],
+                        before[k],
+                        job.tol,
+                        job.findings,
+                        guess,
+                        lasting=lasting,
+                    )
+                except StageFailure as failure:
+                    parameters = model.parameters[job.sample].copy()
+                    raise SampleError(
+                        job.sample, parameters, plan.times[i], *failure.args
+                    ) from None
+                misses[k] = values[i, k] - line[k]
+            missed[kind] = misses[0]
+        history = plan.formula.after(history, values)
+        yield values, history[: len(plan.formula.results)]
 
 
-def _advance_batch(
-    model: Model,
-    plan: Plan,
-    samples: np.ndarray,
-    before: list[np.ndarray],
-    tol: float,
-    guesses: np.ndarray | None,
-    plain: bool,
-) -> np.ndarray:
-    """Return (stages, k, owned). Samples take each stage in turn, so as to share its Jacobian."""
-    values = np.empty((len(plan.data), *before[0].shape))
-    likeness = _likeness(model.layout.within, before[0])
-    for i, stage in enumerate(plan.formula.stages):
-        past, safe = stage.past.of(before, values), values[i - 1] if i else before[0]
-        line = stage.guess.of(before, values) if guesses is None else guesses[:, i]
-        misses = np.empty_like(line)
-        for k, sample in enumerate(samples.tolist()):
-            guess = line[k] + likeness[:k, k] @ misses[:k] if guesses is None else line[k]
-            try:
-                values[i, k] = model.columns.solve(
-                    plan.data[i], sample, past[k], safe[k], tol, None if plain else guess
-                )
-            except StageFailure as failure:
-                parameters = model.parameters[sample].copy()
-                raise SampleError(sample, parameters, plan.times[i], *failure.args) from None
-            misses[k] = values[i, k] - line[k]
-    return values
+def deal(
+    model: Model, plans: Sequence[Plan], jobs: Sequence[Job], states: Sequence[int] | None = None
+) -> Iterator[np.ndarray]:
+    """Do jobs, in rounds in which the groups take turns. Errors are raised on every rank.
 
-
-class Columns:
-    """The samples that one step solves in full, from their low-rank states.
-
-    Attributes:
-        samples: The samples so far.
-        values: Their stage values, (k, stages, owned).
+    Yields:
+        For each round's jobs, all stage values, (k, stages, owned); or, if the numbers of some
+        steps are given as `states`, only the new entries of the history after those.
     """
-
-    def __init__(
-        self, model: Model, plan: Plan, history: Sequence[Factors], tol: float, clock: Clock
-    ) -> None:
-        self._model, self.plan, self._history = model, plan, history
-        self._tol, self._clock = tol, clock
-        self.samples = np.zeros(0, dtype=int)
-        self.values = np.zeros((0, len(plan.formula.stages), model.space.owned))
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def solve(
-        self, samples: np.ndarray, guesses: np.ndarray | None = None, *, stages: bool = True
-    ) -> np.ndarray:
-        """Solve samples without keeping them; see `advance_columns`."""
-        with self._clock("columns"):
-            states = [state.coefficients[:, samples].T @ state.basis.T for state in self._history]
-            return advance_columns(
-                self._model, self.plan, samples, states, self._tol, guesses, stages=stages
-            )
-
-    def add(self, samples: np.ndarray, guesses: np.ndarray | None = None) -> np.ndarray:
-        """Solve and keep samples, and return their stage values."""
-        values = self.solve(samples, guesses)
-        self.samples = np.concatenate([self.samples, samples])
-        self.values = np.concatenate([self.values, values])
-        return values
-
-
-class Trajectories:
-    """Samples that are advanced in full from the start, with no shortcut.
-
-    Attributes:
-        samples: The samples.
-        states: Their latest states, the newest first, each (k, owned).
-    """
-
-    def __init__(self, samples: np.ndarray, states: list[np.ndarray]) -> None:
-        self.samples, self.states = samples, states
-
-    def advanced(self, model: Model, plan: Plan, tol: float, keep: int) -> Trajectories:
-        """Return the trajectories one step later, with `keep` states."""
-        model.columns.forget()
-        new = advance_columns(model, plan, self.samples, self.states, tol, stages=False, plain=True)
-        return Trajectories(self.samples, [new, *self.states][:keep])
+    layout, groups = model.layout, model.layout.across.size
+    entries = len(plans[0].formula.results)
+    rows = sum(len(plan.data) for plan in plans) if states is None else entries * len(states)
+    share = max(model.space.size // layout.within.size, 1)
+    size = groups * int(np.clip(_BATCH_BYTES // (8 * rows * share), 1, _BATCH))
+    # Over several steps, and in a linear problem, a sample's own Jacobian serves it best.
+    sharing, plain = len(plans) == 1 and not model.linear, None
+    for start in range(0, len(jobs), size):
+        turns = np.arange(start, min(start + size, len(jobs)))
+        found = [np.zeros((0, rows, model.space.owned))]
+        with together(layout.comm):
+            mine = (jobs[i] for i in turns[layout.across.rank :: groups])
+            for kind, alike in itertools.groupby(mine, lambda job: job.plain):
+                if kind != plain:
+                    model.columns.forget()
+                plain, listed = kind, list(alike)
+                for batch in [listed] if sharing and not plain else [[job] for job in listed]:
+                    steps = enumerate(march(model, plans, batch))
+                    if states is None:
+                        kept = np.concatenate([values for _, (values, _) in steps])
+                    else:
+                        kept = np.concatenate([new for j, (_, new) in steps if j in states])
+                    found.append(kept.transpose(1, 0, 2))
+        whole = stack(layout.across, np.concatenate(found))
+        yield whole if groups == 1 else whole[np.argsort(np.argsort(turns % groups, kind="stable"))]

@@ -15,6 +15,24 @@ DEFAULT_MAX_RANK = 300
 TIGHTEST, LOOSEST = 1e-13, 1e-6
 """The range of the relative tolerances that are asked of the solvers."""
 
+UNCONTROLLED = 1e-2
+"""The error that is assumed of a state at a fixed rank."""
+
+TIGHTER = 30.0
+"""The most by which a small spread between samples tightens an error, for the variance's sake."""
+
+_LOOSEST_AUDITED = 1e-5  # An audit would show what a solver left.
+_SPENT = 0.4  # Of tol, for all windows, which seldom all use their share,
+_AT_ONCE = 0.28  # and for any one. The witnesses must not see half of tol by chance.
+_SHOWN = 0.2  # Of tol, for the guard modes that the user's state drops.
+_INITIAL = 0.02  # Of one step's equal share of tol, for the initial data.
+_LOSS = 0.45  # Of a window's error, for its truncation,
+_SOLVER = 0.1  # and for Newton's method in all its steps.
+# An error that a step adds to a state acts on its rate as if divided by the step. So with a rate,
+# truncation and Newton's method must keep this share of the error that they else may leave.
+_WITH_RATE = 0.03
+_OF_SPREAD = 0.03  # Of the samples' deviation, the truncation that leaves the variance right.
+
 
 @dataclass(frozen=True)
 class RankBand:
@@ -83,8 +101,8 @@ class FixedRank:
         solver = max(1e-3 * last, 0.1 * spectrum.errors[:, kept].max())
         return Decision(kept, kept, Targets(columns, float(np.clip(solver, TIGHTEST, LOOSEST))))
 
-    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
-        """Truncate a state, given the step's targets (None at first) and its need of columns."""
+    def decide(self, spectrum: Spectrum, before: Targets | None) -> Decision:
+        """Truncate a state, given the step's targets, which are None at first."""
         return self._decision(spectrum, self.limit, self.limit)
 
 
@@ -95,7 +113,7 @@ class Band(FixedRank):
         super().__init__(limit)
         self._band = band
 
-    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
+    def decide(self, spectrum: Spectrum, before: Targets | None) -> Decision:
         """See `FixedRank.decide`."""
         values = np.append(spectrum.values, 0.0)
         proxies = values / np.maximum(np.sqrt(np.cumsum(values**2)), np.finfo(float).tiny)
@@ -111,47 +129,57 @@ class Band(FixedRank):
 
 
 class Tolerance:
-    """Shares a tolerance among the steps of a run.
+    """Truncates to a share of what the window may spend.
 
     A mode that grows slowly from nothing loses a little in every truncation, and those losses add
-    up in step. So each step may lose only `tol / steps`, and carries guard modes to achieve that.
-    The state that users see drops the guard modes; that error is made once, and known exactly.
+    up. So the state carries guard modes. The one that users see drops them; that error is made
+    once, and known exactly.
     """
 
-    TRUNCATION, AUDIT, SOLVER, SHOWN, OF_SPREAD = 0.2, 0.5, 0.005, 0.2, 0.03
-
-    def __init__(self, tol: float, steps: int, limit: int) -> None:
-        self.tol, self.limit = tol, limit
+    def __init__(self, tol: float, steps: int, limit: int, with_rate: bool = False) -> None:
+        self.tol, self.limit, self._care = tol, limit, _WITH_RATE if with_rate else 1.0
         self._share = tol / max(steps, 4)
 
-    def initial_error(self) -> float:
-        """See `FixedRank.initial_error`."""
-        return max(0.1 * self.TRUNCATION * self._share, TIGHTEST)
+    def window(self, share: float, steps: int, columns: int) -> Targets:
+        """Return the targets of a window that may cause some share of the error."""
+        allowed = max(min(_SPENT * share, _AT_ONCE) * self.tol, 30 * TIGHTEST)
+        solver = np.clip(_SOLVER * self._care * allowed / steps, TIGHTEST, _LOOSEST_AUDITED)
+        return Targets(columns, float(solver), allowed)
 
-    def decide(self, spectrum: Spectrum, before: Targets | None, demand: int = 0) -> Decision:
+    def initial_error(self) -> float:
+        """See `FixedRank.initial_error`. Nothing is known yet of how errors grow."""
+        return max(_INITIAL * self._care * self._share, TIGHTEST)
+
+    def decide(self, spectrum: Spectrum, before: Targets | None) -> Decision:
         """See `FixedRank.decide`."""
-        loss = self.initial_error() if before is None else self.TRUNCATION * self._share
-        kept = min(spectrum.rank_for(max(loss, TIGHTEST)), self.limit)
-        needed = spectrum.rank_for(self.SHOWN * self.tol)
+        usual = self.window(self._share / self.tol, 1, 0)
+        targets = before or usual
+        allowed = targets.audit or usual.audit or 0.0
+        loss = _LOSS * self._care * allowed if before else self.initial_error()
         # Guard modes that keep the variance right cost nothing to show.
-        for_spread = spectrum.rank_for(self.OF_SPREAD * spectrum.spreads)
-        shown = min(max(needed, for_spread), kept)
-        capped = needed > self.limit
-        columns = min(max(shown, demand, 1), math.ceil(1.5 * self.limit))
-        solver = float(np.clip(self.SOLVER * self._share, TIGHTEST, LOOSEST))
-        audit = None if capped else max(self.AUDIT * self._share, 30 * TIGHTEST)
-        flat = 2 * for_spread > needed
-        return Decision(kept, shown, Targets(columns, solver, audit), capped, flat)
+        for_spread = spectrum.rank_for(np.maximum(_OF_SPREAD * spectrum.spreads, loss / TIGHTER))
+        needed = spectrum.rank_for(_SHOWN * self.tol)
+        kept = min(max(spectrum.rank_for(max(loss, TIGHTEST)), for_spread), self.limit)
+        shown, capped = min(max(needed, for_spread), kept), needed > self.limit
+        columns = min(max(shown, targets.columns, 1), math.ceil(1.5 * self.limit))
+        targets = Targets(columns, targets.solver, None if capped else allowed)
+        return Decision(kept, shown, targets, capped, flat=2 * for_spread > needed)
 
 
 Control = FixedRank | Tolerance
 
 
 def control_for(
-    tol: float | None, rank: int | RankBand | None, max_rank: int | None, steps: int
+    tol: float | None,
+    rank: int | RankBand | None,
+    max_rank: int | None,
+    steps: int,
+    with_rate: bool,
 ) -> Control:
     """Return the control that the user's options ask for."""
     if isinstance(rank, int):
         return FixedRank(rank)
     limit = DEFAULT_MAX_RANK if max_rank is None else max_rank
-    return Tolerance(tol or TIGHTEST, steps, limit) if rank is None else Band(rank, limit)
+    return (
+        Tolerance(tol or TIGHTEST, steps, limit, with_rate) if rank is None else Band(rank, limit)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ ABSENT = 1e-100
 """The least size of a field. Values below count as zero, so that their squares stay in range."""
 
 _OUTLIER = 3.0  # A larger sample counts as this many times the median, or it would be all modes.
+_MANY = 0.25  # Of some extreme samples; more than half of all may then be like them.
+_OF_ACTIVE = 0.05  # Low enough for the median, in case fewer are.
 
 
 def importance(weights: np.ndarray) -> np.ndarray:
@@ -29,8 +32,26 @@ def field_sizes(space: Space, columns: np.ndarray) -> np.ndarray:
 
 def typical(sizes: np.ndarray) -> np.ndarray:
     """Return each field's median among sizes (fields, k), leaving out samples where it is zero."""
-    present = [np.sort(row[row > ABSENT]) for row in sizes]
-    return np.array([row[(len(row) - 1) // 2] if len(row) else ABSENT for row in present])
+    present = [row[row > ABSENT] for row in sizes]
+    middles = [
+        np.partition(row, k := (len(row) - 1) // 2)[k] if len(row) else ABSENT for row in present
+    ]
+    return np.array(middles)
+
+
+def idle_sizes(sizes: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """Return sizes for the errors of fields that are zero in many samples, as a plastic strain is.
+
+    Their median is no measure, so a share of their size in the others takes its place.
+
+    Args:
+        sizes: Those of the fields, (times, fields, k).
+        zero: (times, fields), the sizes that count as zero.
+    """
+    active = np.where(sizes > zero[:, :, None], sizes, 0)
+    now, ever = np.array([typical(entry) for entry in active]), typical(np.hstack(list(active)))
+    many = np.mean(active == 0, axis=2) >= _MANY
+    return many * _OF_ACTIVE * np.where(now > ABSENT, now, ever)
 
 
 def tamed(shares: np.ndarray, sizes: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -92,6 +113,7 @@ class Basis:
         self.rows = layout.rows(space.owned)
         self.labels = space.labels[: space.owned][self.rows]
         self.part = np.zeros((len(self.labels), 0))
+        self._maps: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     @property
     def size(self) -> int:
@@ -105,13 +127,31 @@ class Basis:
         """Become a basis of all the directions of vectors (owned, k)."""
         self.part = orthonormalise(self.layout.comm, self._weighted(vectors))
 
-    def extend(self, vectors: np.ndarray, threshold: float) -> None:
-        """Add the directions of vectors (owned, k) whose singular value exceeds a threshold.
+    def become(self, vectors: np.ndarray) -> None:
+        """Become the basis whose `vectors` these were."""
+        self.part = self._weighted(vectors)
 
-        A vector longer than one counts as of length one, so that it cannot drown the others.
+    def absorb(
+        self, vectors: np.ndarray, scales: np.ndarray | float, threshold: float
+    ) -> np.ndarray:
+        """Add the directions of `vectors / scales` whose singular value exceeds a threshold.
+
+        Returns:
+            The coefficients (m, k) of the vectors (owned, k).
         """
-        shrunk = self._weighted(vectors) / np.maximum(self.norms(vectors), 1)
-        self.part = extend(self.layout.comm, self.part, shrunk, threshold)
+        scaled = self._weighted(vectors) / scales
+        self.part, coefficients = extend(self.layout.comm, self.part, scaled, threshold)
+        return coefficients * scales
+
+    def copy(self) -> Basis:
+        """Return a basis that does not grow with this one."""
+        return copy.copy(self)
+
+    def overlap(self, other: Basis) -> np.ndarray:
+        """Return the coefficients (m, .) of the vectors of another basis."""
+        same = other.weights is self.weights
+        part = other.part if same else other.part * (self.weights / other.weights)[self.rows, None]
+        return project(self.layout.comm, self.part, part)
 
     def vectors(self, combinations: np.ndarray | None = None) -> np.ndarray:
         """Return the basis, or combinations of it, unweighted and at all owned DOFs."""
@@ -131,8 +171,10 @@ class Basis:
         """Return for each field a matrix R, such that `R @ c` has the field's norm."""
         if self.space.fields == 1:
             return [self.sizes[0] * np.eye(self.size)]
-        field = self.space.field[self.rows]
-        parts = (
-            right_singular(self.layout.comm, self.part[field == f]) for f in range(len(self.sizes))
-        )
-        return [size * (v * values).T for size, (values, v) in zip(self.sizes, parts, strict=True)]
+        if self._maps is None or self._maps[0] is not self.part:
+            field, maps = self.space.field[self.rows], []
+            for number, size in enumerate(self.sizes):
+                values, vectors = right_singular(self.layout.comm, self.part[field == number])
+                maps.append(size * (vectors * values).T)
+            self._maps = self.part, maps
+        return self._maps[1]

@@ -11,33 +11,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.lowrank.selection import spread_out
 from dolfinx_tdbcur.method.control import Control, RankBand, control_for
 from dolfinx_tdbcur.method.norm import importance
+
+_ALL = 512  # Up to so many samples, all are screened in each step.
+_USUAL, _LEAST = 256, 32  # Of more, between so many,
+_SHARE = 0.15  # as far as this share of the other work allows.
+_KIN = 4  # The samples that an extreme stands for.
+_CORNERS = 12  # Samples that are far out in several parameters at once, and count as extremes.
 
 
 class Watchlist:
     """Which samples to screen in each step: the extremes of each parameter, and others in turn.
 
     Args:
-        parameters: (s, d).
-        count: How many to screen in a step. None screens all of up to 512 samples, else 256.
+        parameters: (s, d), standardised.
+        count: How many to screen in a step. None leaves it to the cost.
         seed: The seed of their order.
     """
 
     def __init__(self, parameters: np.ndarray, count: int | None, seed: int) -> None:
-        samples = len(parameters)
-        self.count = min(samples, (samples if samples <= 512 else 256) if count is None else count)
+        self._given, samples = count is not None or len(parameters) <= _ALL, len(parameters)
+        self.count = min(samples, (samples if self._given else _USUAL) if count is None else count)
         self._order = np.random.default_rng([seed, 0]).permutation(samples)
         ends = [parameters.argmin(axis=0), parameters.argmax(axis=0)]
+        if samples > self.count and parameters.shape[1] > 1:
+            ends.append(spread_out(parameters, np.zeros(0, dtype=int), _CORNERS))
         self._extremes = np.unique(np.concatenate(ends))
 
-    def at(self, turn: int) -> np.ndarray:
-        """Return whether each sample is screened at a turn."""
-        watch = np.zeros(len(self._order), dtype=bool)
-        extremes = min(len(self._extremes), self.count // 2)
-        others = self.count if self.count == len(watch) else self.count - extremes
-        for pool, count in ((self._extremes, extremes), (self._order, others)):
-            watch[pool.take(np.arange(turn * count, (turn + 1) * count), mode="wrap")] = True
+    def affordable(self, count: float) -> int:
+        """Return how many to screen in a step, if `count` would double its work."""
+        return self.count if self._given else int(np.clip(_SHARE * count, _LEAST, self.count))
+
+    def shares(self, samples: np.ndarray) -> np.ndarray:
+        """Return the share of all samples that each screened one stands for.
+
+        An extreme was not drawn by chance, and stands for a few like it.
+        """
+        even = np.full(len(samples), 1 / max(len(samples), 1))
+        shares = np.where(
+            np.isin(samples, self._extremes), np.minimum(even, _KIN / len(self._order)), even
+        )
+        return shares / (shares.sum() or 1)
+
+    def at(self, turn: int, count: int | None = None) -> np.ndarray:
+        """Return whether each sample is screened at a turn, if at most `count` are."""
+        watch, count = np.zeros(len(self._order), dtype=bool), min(count or self.count, self.count)
+        extremes = min(len(self._extremes), count // 2)
+        others = count if count == len(watch) else count - extremes
+        for pool, size in ((self._extremes, extremes), (self._order, others)):
+            watch[pool.take(np.arange(turn * size, (turn + 1) * size), mode="wrap")] = True
         return watch
 
 
@@ -65,9 +89,11 @@ class Setting:
         control: Sets the rank and the targets.
         weights: The weights of the samples.
         shares: The importance of each sample in the norm.
-        standardised: The parameters (s, d), each with mean 0 and variance 1.
+        standardised: The parameters (s, d), each with mean 0 and variance 1,
+        scale: after subtracting the first row of this, and dividing by the second.
         watchlist: The samples to screen.
         keep: The number of states that the scheme reads.
+        width: The entries of the history for each: 2 with a rate, else 1.
     """
 
     model: Model
@@ -76,8 +102,10 @@ class Setting:
     weights: np.ndarray
     shares: np.ndarray
     standardised: np.ndarray
+    scale: np.ndarray
     watchlist: Watchlist
     keep: int
+    width: int
 
     @property
     def limit(self) -> int:
@@ -95,17 +123,23 @@ class Setting:
         return int(1.5 * self.limit) + 8
 
 
+def standard_scale(parameters: np.ndarray) -> np.ndarray:
+    """Return the mean and the deviation of each parameter; the latter is 1 for a constant one."""
+    deviation = parameters.std(axis=0)
+    return np.array([parameters.mean(axis=0), np.where(deviation > 0, deviation, 1)])
+
+
 def setting_for(
-    model: Model, weights: np.ndarray, options: LowRankOptions, steps: int, keep: int
+    model: Model, weights: np.ndarray, options: LowRankOptions, steps: int, keep: int, width: int
 ) -> Setting:
-    """Return the setting of a run of some steps."""
-    standardised = model.parameters - model.parameters.mean(axis=0)
-    deviation = standardised.std(axis=0)
-    standardised /= np.where(deviation > 0, deviation, 1)
-    control = control_for(options.tol, options.rank, options.max_rank, steps)
-    watchlist = Watchlist(model.parameters, options.screen, options.seed)
+    """Return the setting of a run of about so many steps."""
+    scale = standard_scale(model.parameters)
+    standardised = (model.parameters - scale[0]) / scale[1]
+    control = control_for(options.tol, options.rank, options.max_rank, steps, width > 1)
+    watchlist = Watchlist(standardised, options.screen, options.seed)
+    shares = importance(weights)
     return Setting(
-        model, options, control, weights, importance(weights), standardised, watchlist, keep
+        model, options, control, weights, shares, standardised, scale, watchlist, keep, width
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.lowrank.selection import take_rows
 from dolfinx_tdbcur.method.norm import ABSENT, Basis, Measure, importance, lengths, tamed
 
 _BLOCK = 16384  # Samples whose temporary arrays exist at once.
@@ -20,21 +21,34 @@ class Fixed:
     dofs: np.ndarray
     values: np.ndarray
 
+    @classmethod
+    def none(cls) -> Fixed:
+        """Return no DOFs."""
+        return cls(np.zeros(0, dtype=int), np.zeros(0))
+
 
 @dataclass(frozen=True)
 class Spectrum:
     """A state in singular form, before truncation.
 
     Attributes:
-        factors: Its modes, up to the limit on the rank.
-        values: Its singular values.
+        basis: Its basis.
+        coefficients: This rank's portion of the samples, (m, k).
+        centre: (m, 1), the samples' mean if that is the first mode; else (m, 0).
+        directions: The other modes, (m, .).
+        fixed: Values that every truncation keeps.
+        values: The singular values.
         errors: (fields, modes + 1), each field's relative error if truncated to each rank.
         measure: What the errors are relative to.
         noise: The round-off in each field, as a relative error. It does not count.
         spreads: Each field's deviation from its mean, relative to its norm.
     """
 
-    factors: Factors
+    basis: Basis
+    coefficients: np.ndarray
+    centre: np.ndarray
+    directions: np.ndarray
+    fixed: Fixed
     values: np.ndarray
     errors: np.ndarray
     measure: Measure
@@ -46,14 +60,43 @@ class Spectrum:
         above = (self.errors > np.reshape(tol, (-1, 1))).any(axis=0)
         return int(np.flatnonzero(above).max(initial=-1) + 1)
 
+    def _truncated(self, coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        modes, first = np.hstack([self.centre, self.directions])[:, :rank], self.centre.shape[1]
+        reduced = modes.T @ coefficients - modes.T @ self.centre.sum(axis=1, keepdims=True)
+        reduced[:first] = 1
+        return modes, reduced
+
+    def factors(self, rank: int) -> Factors:
+        """Return the first modes."""
+        modes, reduced = self._truncated(self.coefficients, rank)
+        vectors, comm = self.basis.vectors(modes), self.basis.layout.comm
+        vectors[self.fixed.dofs] = 0
+        vectors[self.fixed.dofs, :1] = self.fixed.values[:, None]
+        return Factors(
+            vectors, reduced if comm.size == 1 else np.ascontiguousarray(stack(comm, reduced.T).T)
+        )
+
+    def columns(self, samples: np.ndarray, rank: int) -> np.ndarray:
+        """Return some samples as the first modes give them, (owned, k)."""
+        comm = self.basis.layout.comm
+        mine = np.arange(self.measure.emphasis.shape[1])[
+            portion(comm, self.measure.emphasis.shape[1])
+        ]
+        modes, reduced = self._truncated(
+            take_rows(comm, self.coefficients.T, mine, samples).T, rank
+        )
+        vectors = self.basis.vectors(modes @ reduced)
+        vectors[self.fixed.dofs] = self.fixed.values[:, None]
+        return vectors
+
 
 def spectrum_of(
     basis: Basis,
     coefficients: np.ndarray,
     weights: np.ndarray,
     noise: np.ndarray,
-    limit: int,
     fixed: Fixed,
+    least: np.ndarray | float = ABSENT,
 ) -> Spectrum:
     """Return the singular form of a state.
 
@@ -62,53 +105,48 @@ def spectrum_of(
         coefficients: This rank's portion of the samples, (m, k).
         weights: The weights of all the samples.
         noise: The norm of the round-off in each field.
-        limit: The most modes that the factors need. The errors cover all.
         fixed: Values that every truncation must keep. Unless they are zero, the first mode is the
             samples' mean, and holds them alone.
+        least: The size below which a field's error is relative to that size.
     """
     comm, maps = basis.layout.comm, basis.field_maps()
-    mine = portion(comm, len(weights))
+    mine, shares = portion(comm, len(weights)), importance(weights)
     blocks = [slice(i, i + _BLOCK) for i in range(0, coefficients.shape[1] + 1, _BLOCK)]
     sizes = np.hstack([[lengths(R @ coefficients[:, block]) for R in maps] for block in blocks])
     sizes = stack(comm, sizes.T).T
-    measure = Measure.of(sizes, weights, np.maximum(noise, ABSENT))
-    shares = importance(weights)
-    common = tamed(shares, sizes, measure.sizes)
-    values, directions = right_singular(comm, (coefficients * common[mine]).T)
-    centred = comm.allreduce(int(fixed.values.any())) > 0
-    centre = total(comm, coefficients @ np.square(common[mine])) / (common @ common) * centred
-    if centred:
-        directions = right_singular(comm, ((coefficients - centre[:, None]) * common[mine]).T)[1]
+    measure = Measure.of(sizes, weights, np.maximum(noise, least))
+    factors = tamed(shares, sizes, measure.sizes)
+    values, directions = right_singular(comm, (coefficients * factors[mine]).T)
+    centre = np.zeros((len(coefficients), 0))
+    if comm.allreduce(int(fixed.values.any())):
+        centre = total(comm, coefficients @ np.square(factors[mine]))[:, None] / (factors @ factors)
+        directions = right_singular(comm, ((coefficients - centre) * factors[mine]).T)[1]
 
-    mean = total(comm, coefficients @ shares[mine])
+    mean, offset = (
+        total(comm, coefficients @ shares[mine])[:, None],
+        centre.sum(axis=1, keepdims=True),
+    )
     moments = np.zeros((len(maps), directions.shape[1], directions.shape[1]))
     scatter = np.zeros(len(maps))
-    reduced = np.ones((min(directions.shape[1] + centred, limit), coefficients.shape[1]))
     for block in blocks:
-        turned = directions.T @ (coefficients[:, block] - centre[:, None])
-        reduced[centred:, block] = turned[: limit - centred]
+        turned, apart = (
+            directions.T @ (coefficients[:, block] - offset),
+            coefficients[:, block] - mean,
+        )
         for f, R in enumerate(maps):
             stressed = turned * (measure.emphasis[f, mine][block] * basis.sizes[f])
             moments[f] += stressed @ stressed.T
-            scatter[f] += (
-                lengths(R @ (coefficients[:, block] - mean[:, None])) ** 2 @ shares[mine][block]
-            )
+            scatter[f] += lengths(R @ apart) ** 2 @ shares[mine][block]
+    # The modes are orthogonal in neither a field's norm nor its emphasis, so all pairs count.
     images = [R @ directions / size for R, size in zip(maps, basis.sizes, strict=True)]
-    products = total(comm, moments) * np.array([image.T @ image for image in images])
-    tails = (
-        products[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2)[:, ::-1]
-    )
+    pairs = (total(comm, moments) * np.array([image.T @ image for image in images]))[:, ::-1, ::-1]
+    tails = pairs.cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2)[:, ::-1]
     noise = (noise + ROUND_OFF * ABSENT) / measure.sizes
-    errors = np.sqrt(np.maximum(np.pad(tails, ((0, 0), (0, 1))), 0))
-    errors = np.pad(
-        np.maximum(errors - noise[:, None], 0), ((0, 0), (int(centred), 0)), constant_values=1
-    )
+    errors = np.maximum(np.sqrt(np.maximum(np.pad(tails, ((0, 0), (0, 1))), 0)) - noise[:, None], 0)
+    errors = np.hstack([np.ones((len(maps), centre.shape[1])), errors])
     spreads = np.sqrt(total(comm, scatter)) / np.maximum(np.sqrt(sizes**2 @ shares), ABSENT)
-
-    modes = basis.vectors(np.column_stack([*[centre] * centred, directions])[:, :limit])
-    modes[fixed.dofs] = 0
-    modes[fixed.dofs, :1] = fixed.values[:, None]
-    whole = reduced if comm.size == 1 else np.ascontiguousarray(stack(comm, reduced.T).T)
     # Every group must take the same decisions, to the last bit.
     errors, spreads = comm.bcast((errors, spreads))
-    return Spectrum(Factors(modes, whole), values, errors, measure, noise, spreads)
+    return Spectrum(
+        basis, coefficients, centre, directions, fixed, values, errors, measure, noise, spreads
+    )

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.lowrank.factors import right_singular
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
+from dolfinx_tdbcur.method.columns import Trajectories
 from dolfinx_tdbcur.method.norm import ABSENT, Basis, Measure, field_sizes, lengths, typical
 from dolfinx_tdbcur.method.setting import Setting
 from dolfinx_tdbcur.method.spectrum import Fixed, Spectrum, spectrum_of
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 
-_BLOCK = 32
+_BLOCK = 32  # Samples that are evaluated at once in full,
+_AT_ROWS = 1020  # and at a few DOFs.
 _MET = 1e-10  # Initial and Dirichlet data that differ by this share differ by round-off.
 _AUDITED = 64  # Samples checked in full in each round, where there is no tolerance to keep.
 
@@ -30,6 +33,14 @@ def finite_columns(
     return columns
 
 
+def trajectories(
+    initial: Sequence[InitialMatrix], samples: np.ndarray, model: Model, t: float
+) -> Trajectories:
+    """Return samples in full at the start."""
+    columns = (finite_columns(matrix, samples, model, t) for matrix in initial)
+    return Trajectories(samples, [np.ascontiguousarray(part.T) for part in columns])
+
+
 def _require_finite(sums: np.ndarray, samples: np.ndarray, model: Model, t: float) -> None:
     for sample in samples[~np.isfinite(sums)][:1].tolist():
         parameters = model.parameters[sample].copy()
@@ -40,7 +51,7 @@ def _blocks(samples: np.ndarray, size: int) -> list[np.ndarray]:
     return [samples[start : start + size] for start in range(0, len(samples), size)]
 
 
-def initial_spectrum(matrix: InitialMatrix, setting: Setting, t: float, data: Data) -> Spectrum:
+def initial_spectrum(matrix: InitialMatrix, setting: Setting, t: float, fixed: Fixed) -> Spectrum:
     """Return the initial data in singular form, to a relative error or up to the rank limit."""
     error, thorough = setting.control.initial_error(), setting.options.tol is not None
     space, layout, count = setting.model.space, setting.model.layout, len(setting.shares)
@@ -60,9 +71,9 @@ def initial_spectrum(matrix: InitialMatrix, setting: Setting, t: float, data: Da
         coefficients = coefficients[:, mine]
     else:
         basis, coefficients = _by_cross(matrix, setting, error, t, thorough)
-    fixed = _already_met(basis, coefficients, Fixed(*setting.model.fixed_values(data)))
+    fixed = _already_met(basis, coefficients, fixed)
     noise = np.zeros(space.fields)
-    return spectrum_of(basis, coefficients, setting.weights, noise, setting.limit, fixed)
+    return spectrum_of(basis, coefficients, setting.weights, noise, fixed)
 
 
 def _already_met(basis: Basis, coefficients: np.ndarray, fixed: Fixed) -> Fixed:
@@ -99,32 +110,52 @@ def _spanning(
     basis = Basis(space, setting.model.layout, typical(np.hstack(sizes)))
     for block in blocks:
         if basis.size < _most(setting):
-            basis.extend(matrix.columns(block), 0.3 * error)
+            columns = matrix.columns(block)
+            # A huge sample counts as one of the usual size, so that it cannot drown the others.
+            basis.absorb(columns, np.maximum(basis.norms(columns), 1), 0.3 * error)
     return basis
+
+
+def fitting(
+    matrix: InitialMatrix, basis: Basis, model: Model, t: float
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """Return the function that fits samples to a basis at a few DOFs, and tells what is left there.
+
+    This is collective, and that function is not.
+    """
+    assert matrix.rows is not None
+    comm = basis.layout.comm
+    points = selection.qdeim(comm, basis.part, basis.labels)
+    points = selection.oversample(comm, basis.part, basis.labels, points, 10 + basis.size // 2)
+    sampled = selection.take_rows(comm, basis.part, basis.labels, points)
+    weights = selection.take_rows(comm, basis.weights[basis.rows], basis.labels, points)
+    rows, inverse = matrix.rows(points), np.linalg.pinv(sampled)
+
+    def fit(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coefficients, leftover = np.empty((len(inverse), len(samples))), np.empty(len(samples))
+        with np.errstate(all="ignore"):
+            for block in _blocks(np.arange(len(samples)), _AT_ROWS):
+                values = rows(samples[block]) * weights[:, None]
+                _require_finite(values.sum(axis=0), samples[block], model, t)
+                coefficients[:, block] = inverse @ values
+                leftover[block] = lengths(values - sampled @ coefficients[:, block])
+        return coefficients, leftover
+
+    return fit
 
 
 def _by_cross(
     matrix: InitialMatrix, setting: Setting, error: float, t: float, thorough: bool
 ) -> tuple[Basis, np.ndarray]:
     """Take a few samples in full and all samples at a few DOFs; check others in full; repeat."""
-    assert matrix.rows is not None
     comm, count = setting.model.layout.comm, len(setting.shares)
     mine = np.arange(count)[portion(comm, count)]
     known = comm.bcast(selection.spread_out(setting.standardised, np.zeros(0, dtype=int), 8))
     for turn in range(count):
         basis = _spanning(matrix, _blocks(known, 4 * _BLOCK), setting, error, t)
-        points = selection.qdeim(comm, basis.part, basis.labels)
-        points = selection.oversample(comm, basis.part, basis.labels, points, 10 + basis.size // 2)
-        sampled = selection.take_rows(comm, basis.part, basis.labels, points)
-        weights = selection.take_rows(comm, basis.weights[basis.rows], basis.labels, points)
-        rows, inverse = matrix.rows(points), np.linalg.pinv(sampled)
-        coefficients, leftover = np.empty((basis.size, len(mine))), np.empty(len(mine))
-        with together(comm), np.errstate(all="ignore"):
-            for block in _blocks(np.arange(len(mine)), 1020):
-                values = rows(mine[block]) * weights[:, None]
-                _require_finite(values.sum(axis=0), mine[block], setting.model, t)
-                coefficients[:, block] = inverse @ values
-                leftover[block] = lengths(values - sampled @ coefficients[:, block])
+        fit = fitting(matrix, basis, setting.model, t)
+        with together(comm):
+            coefficients, leftover = fit(mine)
         sizes = stack(comm, lengths(coefficients))[None]
         stress = Measure.of(sizes, setting.weights, np.array([ABSENT])).emphasis[0] * np.sqrt(count)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,14 @@ from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
-from dolfinx_tdbcur.schemes.tableaus import Formula
+from dolfinx_tdbcur.schemes.formulas import Formula
+from dolfinx_tdbcur.schemes.grid import Stride
+
+if TYPE_CHECKING:
+    from dolfinx_tdbcur.method.reduced import KeptWindow
+
+Values = dict[str, np.ndarray]
+"""The outputs of all samples at one time."""
 
 Carried = TypeVar("Carried")
 """All that a method's next step depends on. A step makes a new one, and changes none."""
@@ -20,13 +27,35 @@ Carried = TypeVar("Carried")
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """One step: its number, its end, its formula, and each stage's time and deterministic data."""
+    """One step.
 
-    number: int
-    end: float
+    Attributes:
+        stride: Its place in the grid.
+        formula: Its stages.
+        times: The time of each.
+        data: The deterministic data of each.
+        final: The data at its end, if outputs need them.
+        saved: The run keeps the state after it.
+        watched: The user's code gets that state.
+    """
+
+    stride: Stride
     formula: Formula
     times: list[float]
     data: list[Data]
+    final: Data
+    saved: bool
+    watched: bool
+
+    @property
+    def number(self) -> int:
+        """The steps before it."""
+        return self.stride.start.number
+
+    @property
+    def end(self) -> float:
+        """The time at its end."""
+        return self.stride.end
 
 
 @dataclass(frozen=True)
@@ -48,17 +77,25 @@ class Step(Generic[Carried]):
     """The outcome of a plan.
 
     Attributes:
-        carried: Makes the method's state after the step. Collective.
+        carried: Makes the method's state after the step,
+        shown: and the user's, as `Method.shown` does. Both are collective.
         solves: Full solves of one sample over one step that it took.
         points: The global DOFs of its rows.
+        swerve: Under `time_tol`, the most by which a sample left the line through its last states.
+        outputs: Their values, unless they are to be taken from the state.
+        window: The equations that took it, if the model is kept.
     """
 
     plan: Plan
     record: StepRecord
     carried: Callable[[], Carried]
+    shown: Callable[[], list[Factors]]
     solves: int
     points: np.ndarray
     complaints: list[Complaint]
+    swerve: float = 0.0
+    outputs: Values | None = None
+    window: KeptWindow | None = None
 
 
 class Method(Protocol[Carried]):
@@ -73,15 +110,15 @@ class Method(Protocol[Carried]):
     weights: np.ndarray
 
     def start(
-        self, initial: InitialMatrix, t: float, data: Data
+        self, initial: Sequence[InitialMatrix], t: float, data: Data
     ) -> tuple[Carried, list[Complaint]]:
-        """Take in the initial data."""
+        """Take in the initial data: of the state, and of its rate if it has one."""
 
-    def horizon(self, carried: Carried) -> int:
+    def horizon(self, carried: Carried, remaining: int) -> int:
         """Return the most steps that it would take at once."""
 
     def advance(self, carried: Carried, plans: Sequence[Plan]) -> list[Step[Carried]]:
         """Take the first of some steps, and as many more as it sees fit."""
 
-    def shown(self, carried: Carried) -> Factors:
-        """Return the state that the user gets."""
+    def shown(self, carried: Carried) -> list[Factors]:
+        """Return the state that the user gets, and its rate if it has one."""

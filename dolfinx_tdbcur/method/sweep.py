@@ -1,96 +1,29 @@
-"""Advances all samples at the chosen DOFs, in blocks, with the samples divided among the ranks."""
+"""Advances samples at the chosen DOFs through a window, in blocks, divided among the ranks."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import portion, stack, together
-from dolfinx_tdbcur.method.gauss_newton import RowSolver
-from dolfinx_tdbcur.method.norm import Basis, lengths
-from dolfinx_tdbcur.schemes.tableaus import Formula, Stage
+from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
+from dolfinx_tdbcur.method.gauss_newton import Habits
+from dolfinx_tdbcur.method.rows import Rows
 
-_PROBE = 36  # The first block is small: it tells whether one Jacobian serves all samples.
-_SUSPECTS = 4
+_PROBE = 40  # The first block is small: it tells whether one Jacobian serves all samples.
 
 
-class Frame:
-    """The earlier states, as coefficients in a step's basis.
+@dataclass(frozen=True)
+class Seen:
+    """The samples that are screened at a step, with their known functions and value at each stage.
 
-    The basis holds the latest state. A multistep z also has parts outside of it, so the frame is
-    the basis followed by the modes of the older states.
-
-    Attributes:
-        vectors: The frame, (owned, k).
-        size: The number of its columns that are the basis.
+    The sample is the first axis of each.
     """
 
-    def __init__(self, basis: Basis, history: Sequence[Factors], formula: Formula) -> None:
-        self._history, self.size = history, basis.size
-        self._older = history[1 : max(len(stage.past.states) for stage in formula.stages)]
-        self._projections = [basis.coefficients(state.basis) for state in history]
-        self.vectors = np.hstack([basis.vectors(), *(state.basis for state in self._older)])
-
-    def states(self, samples: np.ndarray) -> list[np.ndarray]:
-        """Return the earlier states of samples, projected on the basis."""
-        pairs = zip(self._projections, self._history, strict=True)
-        return [projection @ state.coefficients[:, samples] for projection, state in pairs]
-
-    def past(
-        self, stage: Stage, samples: np.ndarray, latest: np.ndarray, stages: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """Return the exact z of a stage, in the frame."""
-        pairs = zip(stage.past.states[1:], self._older, strict=True)
-        older = [weight * state.coefficients[:, samples] for weight, state in pairs]
-        return np.vstack([stage.past.of([latest], stages), *older])
-
-
-class Predictor:
-    """First guesses: extrapolation in time, plus what that missed in the solved columns.
-
-    Args:
-        frame: The earlier states.
-        formula: The step's stages.
-        solved: The samples that were solved in full.
-        stages: Their stage values in the basis, (stages, m, k).
-        features: (f, s), the functions of the sample through which the miss is interpolated.
-    """
-
-    def __init__(
-        self,
-        frame: Frame,
-        formula: Formula,
-        solved: np.ndarray,
-        stages: np.ndarray,
-        features: np.ndarray,
-    ) -> None:
-        self._formula, self._features = formula, features
-        states = frame.states(solved)
-        sizes = np.maximum(lengths(stages[-1]), 1)
-        fit = np.linalg.pinv(features[:, solved] / sizes, rcond=1e-3) / sizes[:, None]
-        self._corrections = [
-            (value - stage.guess.of(states, stages)) @ fit
-            for stage, value in zip(formula.stages, stages, strict=True)
-        ]
-        moves = np.linalg.norm(np.diff([states[0], *stages], axis=0), axis=1)
-        self._reach = 2 * (moves / sizes).max(axis=1)
-
-    def guess(
-        self, samples: np.ndarray, states: list[np.ndarray], stages: list[np.ndarray]
-    ) -> np.ndarray:
-        """Return the guess for the stage that follows `stages`."""
-        guess = self._formula.stages[len(stages)].guess.of(states, stages)
-        guess += self._corrections[len(stages)] @ self._features[:, samples]
-        # The columns vouch for the equation only about as far as they moved themselves.
-        safe = (stages or states[:1])[-1]
-        far = lengths(guess - safe) > self._reach[len(stages)] * np.maximum(lengths(safe), 1)
-        guess[:, far] = safe[:, far]
-        return guess
+    samples: np.ndarray
+    pasts: list[np.ndarray]
+    values: list[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -98,82 +31,69 @@ class Sweep:
     """The outcome of the row solve.
 
     Attributes:
-        coefficients: The new states of this rank's portion of the samples, (m, k).
-        failed: The samples for which it failed.
-        watched: The samples that were asked for, and those with the most residual left.
-        stages: The stage values of those, (stages, m, watched).
+        samples: The samples that were advanced, ascending.
+        states: Their entries, (entries, m, k), for this rank's portion of them.
+        leftover: The residual that each leaves at the rows; NaN where it failed.
+        seen: For each step, what screening needs.
+        evaluations: Residuals for each sample and stage, on average.
+        linearisations: Jacobians, likewise.
+        trace: The residual by iteration, in the first stage of the first samples.
+        habits: What the solver learnt.
     """
 
-    coefficients: np.ndarray
-    failed: np.ndarray
-    watched: np.ndarray
-    stages: np.ndarray
+    samples: np.ndarray
+    states: np.ndarray
+    leftover: np.ndarray
+    seen: list[Seen]
+    evaluations: float
+    linearisations: float
+    trace: list[float]
+    habits: Habits
 
-
-def _solve_block(
-    solver: RowSolver,
-    frame: Frame,
-    predictor: Predictor,
-    formula: Formula,
-    samples: np.ndarray,
-    states: list[np.ndarray],
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the stage values of some samples, and the residual left, NaN where a stage failed."""
-    stages: list[np.ndarray] = []
-    leftover = np.zeros(len(samples))
-    for number, stage in enumerate(formula.stages):
-        past, safe = frame.past(stage, samples, states[0], stages), (stages or states[:1])[-1]
-        guess = predictor.guess(samples, states, stages)
-        value, left = solver.solve(number, samples, past, guess, safe)
-        if (lost := np.isnan(left)).any():
-            value[:, lost] = safe[:, lost]
-        stages.append(value)
-        leftover += left / np.maximum(lengths(value), 1)
-    return stages, leftover
+    @property
+    def failed(self) -> np.ndarray:
+        """The samples for which the rows could not be solved."""
+        return self.samples[np.isnan(self.leftover)]
 
 
 def sweep(
-    comm: MPI.Comm,
-    solver: RowSolver,
-    frame: Frame,
-    predictor: Predictor,
-    formula: Formula,
-    wanted: np.ndarray,
-    watch: np.ndarray | None,
+    rows: Rows, samples: np.ndarray, watched: Sequence[np.ndarray] = (), *, lag: bool = True
 ) -> Sweep:
-    """Solve all the stages of a step.
+    """Solve all the stages of a window.
 
     Args:
-        comm: The ranks that share the samples.
-        solver: The solver of one stage.
-        frame: The earlier states.
-        predictor: The first guesses.
-        formula: The stages.
-        wanted: For each sample, whether to solve it. The others' coefficients are left zero.
-        watch: For each sample, whether to keep its stage values. None keeps nothing.
+        rows: The equations.
+        samples: The samples to advance, ascending.
+        watched: For each step, the samples whose stages to keep.
+        lag: Use predictors and old Jacobians, not Newton's method from the last stage.
     """
-    mine = portion(comm, len(wanted))
-    pending = mine.start + np.flatnonzero(wanted[mine])
-    coefficients = np.zeros((frame.size, mine.stop - mine.start))
-    failed, watched, leftovers = [pending[:0]], [pending[:0]], [np.zeros(0)]
-    kept = [np.zeros((0, len(formula.stages), frame.size))]
-    cuts = range(_PROBE, len(pending), solver.rows.block) if len(pending) > 2 * _PROBE else []
+    frame, reduced, comm = rows.frame, rows.reduced, rows.frame.basis.layout.comm
+    solver, mine = reduced.solver(rows.equations, lag=lag), samples[portion(comm, len(samples))]
+    width, parameters = frame.library.width, frame.library.setting.model.parameters
+    states = np.empty((width * len(frame.plans), frame.size, len(mine)))
+    left, seen = np.zeros(len(mine)), [list[Seen]() for _ in watched]
+    first = _PROBE if lag and reduced.predictor and len(mine) > 2 * _PROBE else solver.rows.block
+    edges = [0, *range(first, len(mine), solver.rows.block), len(mine)] if len(mine) else []
     with together(comm):
-        for samples in np.split(pending, list(cuts)) if len(pending) else []:
-            states = frame.states(samples)
-            stages, leftover = _solve_block(solver, frame, predictor, formula, samples, states)
-            coefficients[:, samples - mine.start] = formula.result.of(states, stages)
-            lost = np.isnan(leftover)
-            failed.append(samples[lost])
-            if watch is not None:
-                keep = watch[samples] & ~lost
-                keep[np.argmax(np.where(lost, -1, leftover))] = not lost.all()
-                watched.append(samples[keep])
-                leftovers.append(leftover[keep])
-                kept.append(np.array([value[:, keep] for value in stages]).transpose(2, 0, 1))
-    lost, seen, left, values = (
-        stack(comm, np.concatenate(parts)) for parts in (failed, watched, leftovers, kept)
+        for block in map(slice, edges, edges[1:]):
+            own, course = mine[block], frame.course(mine[block])
+            for step, taken in enumerate(reduced.march(solver, own, parameters[own], course)):
+                left[block] += taken.leftover
+                states[width * step : width * (step + 1), :, block] = course.states[:width]
+                if watched and len(watched[step]):
+                    keep = np.isin(own, watched[step], assume_unique=True)
+                    pasts = [past[..., keep].transpose(2, 0, 1) for past in taken.pasts]
+                    seen[step].append(Seen(own[keep], pasts, [v[:, keep].T for v in taken.stages]))
+    counts = total(comm, np.array([solver.evaluations, solver.linearisations]))
+    evaluations, linearisations = (counts / (len(samples) * len(reduced.facts))).tolist()
+    joined = [_joined([part for parts in comm.allgather(own) for part in parts]) for own in seen]
+    left, learnt = stack(comm, left), comm.bcast((solver.trace, solver.habits))
+    return Sweep(samples, states, left, joined, evaluations, linearisations, *learnt)
+
+
+def _joined(parts: list[Seen]) -> Seen:
+    return Seen(
+        np.concatenate([np.zeros(0, dtype=int), *(part.samples for part in parts)]),
+        [np.vstack(arrays) for arrays in zip(*(part.pasts for part in parts), strict=True)],
+        [np.vstack(arrays) for arrays in zip(*(part.values for part in parts), strict=True)],
     )
-    keep = np.zeros(len(seen), dtype=bool) if watch is None else watch[seen]
-    keep[np.argsort(-left)[:_SUSPECTS]] = True
-    return Sweep(coefficients, lost, seen[keep], values[keep].transpose(1, 2, 0))

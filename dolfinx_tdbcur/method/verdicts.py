@@ -7,10 +7,12 @@ from dolfinx_tdbcur.method.control import TIGHTEST, Decision
 from dolfinx_tdbcur.method.setting import Setting
 from dolfinx_tdbcur.method.steps import Complaint
 from dolfinx_tdbcur.method.witnesses import Estimate
+from dolfinx_tdbcur.schemes.grid import Stride
 
 _FEW = 50  # With fewer samples, a full rank is no surprise.
 _NEARLY_ALL = 0.9
 _OF_SPREAD = 0.1  # An error of this share of the deviation is 20% of the variance, at the worst.
+_PARTING = 1.01  # A spread that grows by this factor in a step is not yet the problem's own.
 _ADVICE = (
     "Try a larger tol, random inputs that vary more smoothly in space, or a shorter span; else "
     "solve_full is the right tool."
@@ -62,8 +64,21 @@ def on_rescues(setting: Setting, rescued: int, t: float) -> list[Complaint]:
     return [Complaint("rows", text)] if many else []
 
 
-def on_error(estimate: Estimate, tol: float | None, t: float) -> list[Complaint]:
+def on_cost(in_full: bool, t: float) -> list[Complaint]:
+    """Say that the rows do not pay."""
+    text = (
+        f"In the step to t = {t:.6g}, the rows would cost more than full solves, so all samples "
+        "are solved in full for as long as that lasts. The result is as accurate as ever; more "
+        "samples or a finer mesh would gain more."
+    )
+    return [Complaint("cost", text, "note")] if in_full else []
+
+
+def on_error(
+    estimate: Estimate, before: Estimate | None, tol: float | None, stride: Stride
+) -> list[Complaint]:
     """Complain of an error that may exceed `tol`, or that spoils the variance."""
+    t = stride.end
 
     def head(field: int) -> str:
         name = f" in field {field}" if len(estimate.error) > 1 else ""
@@ -81,6 +96,9 @@ def on_error(estimate: Estimate, tol: float | None, t: float) -> list[Complaint]
         )
         return [Complaint("tol", text, "state")]
     noisy = (estimate.spread > 0) & (estimate.error > _OF_SPREAD * estimate.spread)
+    if tol is not None and stride.remaining:
+        # Samples that start alike pass through every small spread, on their way apart.
+        noisy &= before is not None and estimate.spread < _PARTING * before.spread
     if not noisy.any():
         return []
     field = int(noisy.argmax())

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.space import Space
-from dolfinx_tdbcur.method.columns import Trajectories
 from dolfinx_tdbcur.method.control import Decision
 from dolfinx_tdbcur.method.norm import field_sizes
+from dolfinx_tdbcur.method.setting import Setting
 from dolfinx_tdbcur.method.spectrum import Spectrum
 
 _DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
-_NOISE_MARGIN = 100
+_NOISE_MARGIN = 100  # The audit leaves round-off some room, so it must not count as an error.
 
 
 def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
@@ -44,32 +43,35 @@ class Estimate:
     bound: np.ndarray
     spread: np.ndarray
 
+    def with_rate(self, rate: Estimate) -> Estimate:
+        """Return the worse of a state's error and its rate's."""
+        real = self.spread * (self.error >= rate.error)
+        return Estimate(
+            np.maximum(self.error, rate.error), np.maximum(self.bound, rate.bound), real
+        )
+
 
 def estimate(
-    space: Space,
-    witnesses: Trajectories,
-    shares: np.ndarray,
+    setting: Setting,
+    samples: np.ndarray,
+    states: np.ndarray,
     spectrum: Spectrum,
     decision: Decision,
     solver: float,
 ) -> Estimate:
     """Add what the witnesses see of the carried state to the known error of the shown one."""
-    count = len(witnesses.samples)
+    space, shares, count = setting.model.space, setting.shares, len(samples)
     if not count:
         unknown = np.full(space.fields, np.nan)
         return Estimate(unknown, unknown, np.zeros(space.fields))
-    exact = witnesses.states[0].T
-    kept = slice(decision.kept)
-    factors = spectrum.factors
-    carried = factors.basis[:, kept] @ factors.coefficients[kept, witnesses.samples]
-    stress = spectrum.measure.emphasis[:, witnesses.samples] / np.sqrt(shares[witnesses.samples])
+    exact, carried = states.T, spectrum.columns(samples, decision.kept)
+    stress = spectrum.measure.emphasis[:, samples] / np.sqrt(shares[samples])
     units = spectrum.measure.sizes
     parts = np.hstack([exact - carried, exact - exact.mean(axis=1, keepdims=True), exact])
     squares = space.squared_l2(parts / units[space.field, None]).reshape(space.fields, 3, count)
     # The sizes hold only the diagonal of the mass matrix; the witnesses show what that omits.
     diagonal = np.square(field_sizes(space, exact / units[space.field, None]))
     ratio = np.divide(squares[:, 2], diagonal, out=np.ones_like(diagonal), where=diagonal > 0)
-    # The audit leaves round-off some room, so a field of nothing else must not count as wrong.
     noise = _NOISE_MARGIN * spectrum.noise
     seen = np.sqrt(np.mean(squares[:, 0] / ratio * np.square(stress * units[:, None]), axis=1))
     apart = np.sqrt(squares[:, 1].sum(axis=1) / np.maximum(squares[:, 2].sum(axis=1), count))

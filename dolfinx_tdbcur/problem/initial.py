@@ -18,7 +18,7 @@ from dolfinx_tdbcur.fem.data import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 from dolfinx_tdbcur.fem.space import Space, cell_dofs, owned_size, same_space
-from dolfinx_tdbcur.inputs.random_field import RandomField, field_on
+from dolfinx_tdbcur.inputs.random_field import LinearField, RandomField, field_on
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.problem import checks, derivative
@@ -57,13 +57,18 @@ class InitialData:
         build: Evaluates them, given the space, the inputs and the data at the first time.
         count: Their number of samples, if they fix it.
         expressions: The UFL that they read.
-        coordinates: Random coordinates of their own, (s, k).
+        field: The random field that they are, with coordinates of its own.
     """
 
     build: Callable[[Space, Inputs, Data], InitialMatrix]
     count: int | None = None
     expressions: tuple[Any, ...] = ()
-    coordinates: np.ndarray | None = None
+    field: LinearField | None = None
+
+    @property
+    def by_sample(self) -> bool:
+        """Whether they are given for each sample, and follow from no parameters."""
+        return self.count is not None and self.field is None
 
     def complete(self, table: np.ndarray | None) -> np.ndarray:
         """Return the table of all random parameters, given that of `samples`."""
@@ -79,7 +84,7 @@ class InitialData:
                 f"initial holds {self.count} samples, but samples has {len(table)}. Give both "
                 "the same number."
             )
-        return table if self.coordinates is None else np.hstack([table, self.coordinates])
+        return table if self.field is None else np.hstack([table, self.field.coordinates])
 
 
 def initial_data(
@@ -92,10 +97,10 @@ def initial_data(
             raise ValueError("The initial state belongs to another function space than u's.")
         return _known(record_of(initial).factors)
     if isinstance(initial, RandomField):
-        _, mean, modes, coordinates = field_on(V, initial, "initial")
+        _, mean, modes, coordinates = field = field_on(V, initial, "initial")
         basis = np.column_stack([mean, modes])[: owned_size(V)]
         coefficients = np.vstack([np.ones(len(coordinates)), coordinates.T])
-        return _known(Factors(basis, coefficients), coordinates)
+        return _known(Factors(basis, coefficients), field)
     if isinstance(initial, np.ndarray) and initial.shape != tuple(V.value_shape):
         return _from_array(initial, V)
     if isinstance(initial, fem.Function) and initial not in random:
@@ -114,9 +119,9 @@ def initial_data(
     return InitialData(lambda *at: _from_expression(expression, *at), expressions=(expression,))
 
 
-def _known(factors: Factors, coordinates: np.ndarray | None = None) -> InitialData:
+def _known(factors: Factors, field: LinearField | None = None) -> InitialData:
     matrix = InitialMatrix.of_factors(factors)
-    return InitialData(lambda *_: matrix, factors.coefficients.shape[1], (), coordinates)
+    return InitialData(lambda *_: matrix, factors.coefficients.shape[1], (), field)
 
 
 def _repeated(column: np.ndarray, inputs: Inputs) -> InitialMatrix:

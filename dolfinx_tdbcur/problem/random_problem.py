@@ -8,32 +8,39 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur._facade import Facade
+from dolfinx_tdbcur._facade import Facade, record_of
 from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.boundary import ExpressionCondition, random_source
-from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.data import Inputs, RandomInput
 from dolfinx_tdbcur.inputs.samples import normalised_weights, parameter_table
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.problem import checks, derivative, dirichlet
+from dolfinx_tdbcur.problem import checks, dirichlet, time_terms
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
-from dolfinx_tdbcur.problem.initial import initial_data
+from dolfinx_tdbcur.problem.initial import InitialData, initial_data
 from dolfinx_tdbcur.problem.statement import Statement
 
 
 class RandomProblem(Facade[Statement]):
-    """A PDE `F = 0`, continuous in time, for many samples of its random inputs.
+    """A PDE `F = 0`, for many samples of its random inputs.
 
     A solve works on copies, and leaves `u`, `t` and the random inputs as they were. All other
     functions and constants are read anew at every step.
 
     Args:
-        F: The residual, a UFL form with a test function and `Dt`.
+        F: The residual, a UFL form with a test function. It has `Dt`, unless `previous` or `steady`
+            is given.
         u: The unknown.
         samples: For each random `fem.Constant` an array (s, *shape), one sample a row, and for
             each random `fem.Function` a `RandomField`.
         initial: A UFL expression, which may hold the random inputs; a `fem.Function`; a callable
             as for `interpolate`; a `RandomField`; an earlier state; or an array (n, s) over the
             DOFs that this rank owns. It is used as given, even where the Dirichlet data differ.
+            For a steady problem it is the first guess, by default the present values of `u`.
+        initial_rate: The time derivative at the start, given likewise, if F has `Dt(u, 2)`.
+        previous: The function from which F reads each sample's state at the start of the step.
+            With no `Dt`, F is the step as it is written, and `t` is the time at its end.
+        dt: The constant from which F reads the length of the step.
+        steady: F has no time derivative.
         bcs: `fem.dirichletbc` and `DirichletBC` objects. Where several meet, the last holds.
         t: The constant that stands for time in `F`, `bcs` and `initial`.
         weights: The samples' weights in statistics, such as a quadrature rule's. They may be
@@ -50,7 +57,11 @@ class RandomProblem(Facade[Statement]):
         u: fem.Function,
         *,
         samples: Mapping[Any, Any],
-        initial: Any,
+        initial: Any = None,
+        initial_rate: Any = None,
+        previous: fem.Function | None = None,
+        dt: fem.Constant | None = None,
+        steady: bool = False,
         bcs: Sequence[Any] = (),
         t: fem.Constant | None = None,
         weights: Any = None,
@@ -67,23 +78,62 @@ class RandomProblem(Facade[Statement]):
             checks.check_time(t, update)
             random, table = parameter_table(samples, u, t)
             conditions = dirichlet.conditions(bcs, u)
-            start = initial_data(initial, u, t, random)
-            parameters = start.complete(table)
+            order = time_terms.checked_order(forms, u, previous, steady, initial_rate)
+            starts = _starts(
+                u.copy() if steady and initial is None else initial, initial_rate, u, t, random
+            )
+            parameters = table
+            for start in sorted(starts, key=lambda start: start.count is None):
+                parameters = start.complete(parameters)
+            assert parameters is not None
             weights = normalised_weights(weights, len(parameters))
             values = [c.value for c in conditions if isinstance(c, ExpressionCondition)]
-            read = [x for part in (*forms, *values, *start.expressions) for x in terminals_in(part)]
-            checks.check_no_aliases(read, [u, *random])
+            values += [expression for start in starts for expression in start.expressions]
+            read = [x for part in (*forms, *values) for x in terminals_in(part)]
             plain = [bc for bc in conditions if isinstance(bc, fem.DirichletBC)]
-            candidates = [*random, *([] if t is None else [t])]
+            candidates, per_sample = [*random, *([] if t is None else [t])], [u, *random]
+            if previous is not None:
+                in_data = [x for part in values for x in terminals_in(part)]
+                if isinstance(previous, fem.Function):
+                    in_data += [random_source(bc, [previous]) for bc in plain]
+                time_terms.check_previous(previous, forms[0], u, list(random), in_data)
+                per_sample.append(previous)
+            checks.check_no_aliases(read, per_sample)
+            silent = update or V.mesh.comm.rank
+            if dt is not None:
+                time_terms.check_step(dt, candidates, None if silent else read)
+                candidates.append(dt)
             read += [x for bc in plain if (x := random_source(bc, candidates)) is not None]
-            checks.check_all_used(read, random, None if update or V.mesh.comm.rank else t)
+            checks.check_all_used(read, random, None if silent else t)
         if any(form.integrals_by_type("interior_facet") for form in forms):
             measures.require_ghost_cells(V.mesh)
-        inputs = Inputs(u, [*read, *candidates], random, parameters, t, update)
+        inputs = Inputs(u, [*read, *candidates], random, parameters, t, update, previous, dt)
         inside = [x for marker in markers_in(F) for x in terminals_in(marker.operand)]
-        frozen = [item for item in inside if item not in {u, *candidates}]
-        pde = derivative.semi_discrete(forms[0], None if J is None else forms[1], inputs)
-        options = dict(petsc_options or {})
+        frozen = [item for item in inside if item not in {u, t, *random}]
         self._record = Statement(
-            V, forms[0], pde, inputs, conditions, start, weights, options, frozen
-        )
+            V, forms[0], None if J is None else forms[1], order, bool(steady), inputs, conditions,
+            starts, weights, dict(petsc_options or {}), frozen,
+        )  # fmt: skip
+
+
+def statement_of(problem: object) -> Statement:
+    """Return the record of the user's problem."""
+    if not isinstance(problem, RandomProblem):
+        raise TypeError(f"The problem must be a RandomProblem, not {type(problem).__name__}.")
+    return record_of(problem)
+
+
+def _starts(
+    initial: object,
+    rate: object,
+    u: fem.Function,
+    t: fem.Constant | None,
+    random: dict[fem.Function | fem.Constant, RandomInput],
+) -> list[InitialData]:
+    if initial is None:
+        raise TypeError("The problem needs initial=, the state at the first time, such as 0.0.")
+    starts = [initial_data(initial, u, t, random)]
+    try:
+        return starts if rate is None else [*starts, initial_data(rate, u, t, random)]
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"initial_rate is given as initial is, and is unsound: {error}") from None

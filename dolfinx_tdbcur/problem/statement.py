@@ -13,9 +13,11 @@ from dolfinx import fem
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition
 from dolfinx_tdbcur.fem.columns.strategies import Options
 from dolfinx_tdbcur.fem.data import Inputs
-from dolfinx_tdbcur.fem.equation import Equation, SemiDiscrete
+from dolfinx_tdbcur.fem.equation import Equation
 from dolfinx_tdbcur.fem.rows.equations import Discretisation
 from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.problem.derivative import markers_in
+from dolfinx_tdbcur.problem.differences import Differencing, is_whole, stage_forms
 from dolfinx_tdbcur.problem.initial import InitialData
 
 
@@ -26,10 +28,12 @@ class Statement:
     Attributes:
         V: The unknown's space.
         form: The user's residual.
-        pde: The same in the private copies of the inputs, with `Dt` expanded.
+        jacobian: The user's Jacobian, if any.
+        order: The order of the form in time, or 0 if it has no `Dt`.
+        steady: It may be solved with no span of time.
         inputs: All that the problem reads, and the samples.
         conditions: The Dirichlet conditions.
-        initial: The initial data.
+        initial: The initial data: of the state, and of its rate if the order is 2.
         weights: The samples' weights, which sum to one.
         petsc_options: The user's options.
         frozen: The user's objects that stand inside a `Dt`, and must not change in time.
@@ -37,16 +41,23 @@ class Statement:
 
     V: fem.FunctionSpace
     form: ufl.Form
-    pde: SemiDiscrete
+    jacobian: ufl.Form | None
+    order: int
+    steady: bool
     inputs: Inputs
     conditions: list[fem.DirichletBC | ExpressionCondition]
-    initial: InitialData
+    initial: list[InitialData]
     weights: np.ndarray
     petsc_options: Options
     frozen: list[fem.Function | fem.Constant]
-    _compiled: dict[bool, Discretisation] = field(default_factory=dict)
+    _compiled: dict[Differencing, Discretisation] = field(default_factory=dict)
 
-    def discretise(self, trapezoidal: bool) -> Discretisation:
+    @property
+    def has_wholes(self) -> bool:
+        """Whether some Dt is other than the chain rule gives it."""
+        return any(is_whole(marker, self.inputs) for marker in markers_in(self.form))
+
+    def discretise(self, how: Differencing) -> Discretisation:
         """Compile what a scheme needs: once, unless the mesh has moved since."""
         known = next(iter(self._compiled.values()), None)
         if known and not self.V.mesh.comm.allreduce(known.boundary.mesh_moved(), MPI.LOR):
@@ -55,7 +66,8 @@ class Statement:
             self._compiled.clear()
             space = Space(self.V)
             boundary = Boundary(self.conditions, space, self.inputs)
-        if trapezoidal not in self._compiled:
-            equation = Equation(self.pde, space, self.inputs, trapezoidal)
-            self._compiled[trapezoidal] = Discretisation(space, self.inputs, boundary, equation)
-        return self._compiled[trapezoidal]
+        if how not in self._compiled:
+            forms = stage_forms(self.form, self.jacobian, self.inputs, how)
+            equation = Equation(*forms, space, self.inputs)
+            self._compiled[how] = Discretisation(space, self.inputs, boundary, equation)
+        return self._compiled[how]

@@ -58,15 +58,18 @@ class Origin:
     Attributes:
         inputs: The problem's inputs.
         samples: The rows of its parameters that the state holds.
+        table: The parameters, if they are not the problem's own.
     """
 
     inputs: Inputs
     samples: np.ndarray | slice | None = None
+    table: np.ndarray | None = None
 
     @property
     def parameters(self) -> np.ndarray:
         """The random inputs of the state's samples, (s, d)."""
-        return self.inputs.parameters[slice(None) if self.samples is None else self.samples]
+        table = self.inputs.parameters if self.table is None else self.table
+        return table[slice(None) if self.samples is None else self.samples]
 
 
 def is_affine(form: ufl.Form, unknowns: Iterable[Terminal]) -> bool:

@@ -54,9 +54,7 @@ class Outputs:
         recorded: If it was rebuilt, what `read` gave at each of the times given to `describe`.
     """
 
-    def __init__(
-        self, given: Mapping[str, object] | None, V: fem.FunctionSpace, inputs: Inputs
-    ) -> None:
+    def __init__(self, given: object, V: fem.FunctionSpace, inputs: Inputs) -> None:
         self._V, self._inputs = V, inputs
         self._parts: dict[str, Functional | _Points] = {}
         self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
@@ -100,6 +98,11 @@ class Outputs:
 
     def __bool__(self) -> bool:
         return bool(self._parts)
+
+    @property
+    def names(self) -> list[str]:
+        """Their names."""
+        return list(self._parts)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the live, flat arrays of the user's data that only the outputs read."""

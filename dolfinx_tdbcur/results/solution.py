@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_tdbcur._facade import Facade, Recorded, record_of
 from dolfinx_tdbcur.results.files import storage
@@ -55,6 +54,19 @@ class StepRecord:
     seconds: dict[str, float]
 
 
+class Predicting(Protocol):
+    """A kept model. All methods are collective."""
+
+    def prepare(self) -> None:
+        """Do the work that all predictions share, which else the first does."""
+
+    def predict(self, samples: object, check: bool, progress: bool | None) -> Solution:
+        """See `Solution.predict`."""
+
+    def add_to(self, contents: storage.Contents) -> None:
+        """Add the model to a file."""
+
+
 @dataclass(eq=False)
 class Outcome:
     """What a `Solution` holds. `comm` is all the ranks of the run."""
@@ -65,13 +77,24 @@ class Outcome:
     chosen_dofs: np.ndarray
     comm: MPI.Comm
     outputs: dict[str, np.ndarray]
+    model: Predicting | None = None
+
+    def contents(self, order: DofOrder) -> storage.Contents:
+        """Return what a file holds of it. Collective."""
+        states = [record_of(state) for state in self.states]
+        contents = storage.Contents.of_results(
+            order, states, self.history, self.column_solves, self.chosen_dofs, self.outputs
+        )
+        if self.model:
+            self.model.add_to(contents)
+        return contents
 
 
 class Solution(Facade[Outcome]):
     """The result of a run. Solvers make solutions; users read them.
 
     Attributes:
-        states: The first state, those that `save_every` asked for, and the last.
+        states: Those at the listed times, and those that `save_every` asked for.
         history: A `StepRecord` for each step.
         column_solves: Full solves of one sample over one step, witnesses included.
         chosen_dofs: The DOFs of the last step's rows that this rank owns.
@@ -117,6 +140,30 @@ class Solution(Facade[Outcome]):
         """The estimated relative L2 error of `final`, in its worst field; NaN if unknown."""
         return float(np.max(self.history[-1].error_estimate)) if self.history else float("nan")
 
+    def predict(
+        self, samples: Mapping[Any, Any], *, check: bool = True, progress: bool | None = None
+    ) -> Solution:
+        """Solve new samples by the run's reduced equations. All ranks of the run call it.
+
+        Args:
+            samples: New values for all the problem's `samples`. A random field takes a
+                `RandomField` with the same modes, or its coordinates. If the initial data are one,
+                its key is "initial" or "initial_rate".
+            check: Screen the samples and solve a few in full, so that `tol` holds. Those that the
+                model cannot serve are solved in full, or warned of. Without, only samples outside
+                the range of the run's are warned of.
+            progress: Show a progress bar. By default it shows for many samples, on a terminal.
+
+        Returns:
+            A solution with the same kept times and outputs, and equal weights.
+        """
+        if self._record.model is None:
+            raise ValueError(
+                "This solution holds no model. Make it by solve(..., keep_model=True), and open "
+                "its file by load(path, V, problem=problem)."
+            )
+        return self._record.model.predict(samples, bool(check), progress)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution to one file, all or nothing, for `load`. All ranks of the run call it.
 
@@ -127,12 +174,8 @@ class Solution(Facade[Outcome]):
         Raises:
             FileExistsError: There is a file that `save` did not write, or that cannot be read.
         """
-        states = [record_of(state) for state in self.states]
-        target, order = as_path(path, "path"), DofOrder(states[-1].V)
-        contents = storage.Contents.of_results(
-            order, states, states[-1].weights, self.history, self.column_solves, self.chosen_dofs,
-            outputs=self.outputs,
-        )  # fmt: skip
+        target, order = as_path(path, "path"), DofOrder(self.final.function_space)
+        contents = self._record.contents(order)
 
         def guard() -> None:
             if not overwrite:
@@ -175,24 +218,3 @@ class Solution(Facade[Outcome]):
         if self.outputs:
             lines.append(f"  outputs         {', '.join(self.outputs)}")
         return "\n".join(lines)
-
-
-def load(path: str | os.PathLike[str], V: fem.FunctionSpace) -> Solution:
-    """Read a saved solution, or the solution so far from a checkpoint. Collective over the mesh.
-
-    Args:
-        path: A file from `Solution.save`, or from `solve(..., checkpoint=path)`.
-        V: The unknown's space, on the same mesh. The number of ranks may differ.
-
-    Raises:
-        ValueError: The file belongs to another mesh or space, or is damaged, foreign, or of a
-            newer format.
-    """
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be the unknown's function space, not a {type(V).__name__}.")
-    source, order = as_path(path, "path"), DofOrder(V)
-    with contextlib.closing(storage.Reader(source, order)) as reader:
-        header, states, outputs = reader.header, reader.states(), reader.outputs()
-    history = [storage.from_fields(StepRecord, record) for record in header["history"]]
-    chosen = order.owned_among(order.labels(header["chosen_dofs"]))
-    return Solution(states, history, header["column_solves"], chosen, outputs=outputs)

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition
 from dolfinx_tdbcur.fem.data import Data, values_of
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.problem.differences import Differencing
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
@@ -57,11 +58,11 @@ class Fingerprinter:
 
     def __init__(self, problem: Statement, model: Model, trapezoidal: bool) -> None:
         self._problem, self._model, self._trapezoidal = problem, model, trapezoidal
-        self._parts = problem.discretise(trapezoidal)
+        self._parts = problem.discretise(Differencing(trapezoidal))
         self.order = DofOrder(problem.V)
         self._orders = {id(problem.V): self.order}
-        moving = {problem.inputs.unknown, problem.inputs.time, *problem.inputs.users_random}
-        self._data = [item for item in self._parts.inputs.copies if item not in moving]
+        clocks = {problem.inputs.time, problem.inputs.step}
+        self._data = [item for item in problem.inputs.deterministic if item not in clocks]
 
     def _of_function(self, V: fem.FunctionSpace, values: np.ndarray) -> Figures:
         if id(V) not in self._orders:
@@ -91,6 +92,11 @@ class Fingerprinter:
         given = self._of_function(self._problem.V, self._on_boundary(data[Boundary]))
         return {"data": figures, "boundary": _floored(given, self._typical)}
 
+    def of_stage(self, data: Data) -> dict[str, Figures]:
+        """As `of_changes`, for the data of a stage."""
+        copies = self._problem.inputs.copies
+        return self.of_changes(data | {item: data[copies[item]] for item in self._data})
+
     def _of_data(self, data: Data) -> Figures:
         figures = []
         for item in self._data:
@@ -101,10 +107,13 @@ class Fingerprinter:
                 figures += [[value, abs(value)] for value in finite]
         return figures
 
-    def of_problem(self, start: float, end: float, dt: float) -> dict[str, Figures]:
-        """Return the fingerprint of the whole problem. Collective; it comes before the others."""
-        problem, data = self._problem, self._model.data_at(start)
-        result = {"data": self._of_data(self.read_data())}
+    def of_problem(self, data: Data, start: float, end: float, dt: float) -> dict[str, Figures]:
+        """Return the fingerprint of the whole problem, given its data at the start.
+
+        Collective; it comes before the others.
+        """
+        problem, copies = self._problem, self._problem.inputs.copies
+        result = {"data": self._of_data({item: data[copies[item]] for item in self._data})}
         self._at_start = np.reshape(result["data"], (-1, 2))
         for item, random in problem.inputs.users_random.items():
             if random.modes is not None and random.mean is not None:
@@ -113,13 +122,14 @@ class Fingerprinter:
                     result["data"] += self._of_function(item.function_space, values)
         count = len(problem.weights)
         samples = np.linspace(0, count - 1, len(_FRACTIONS)).astype(int)
-        matrix = problem.initial.build(self._parts.space, self._parts.inputs, data)
-        columns = matrix.columns(samples)
+        matrices = [part.build(self._parts.space, problem.inputs, data) for part in problem.initial]
+        mixes = [self._mix(matrix, samples) for matrix in matrices]
+        columns = matrices[0].columns(samples)
         result |= {
             "samples": [[count, 0], *(figure(column) for column in problem.inputs.parameters.T)],
             "weights": [figure(problem.weights)],
             "numbers": [[number, number] for number in self._numbers()],
-            "initial": self._of_function(problem.V, self._mix(matrix, columns)),
+            "initial": [one for mix in mixes for one in self._of_function(problem.V, mix)],
             "boundary": [],
             "form": [],
         }
@@ -136,20 +146,21 @@ class Fingerprinter:
     def _numbers(self) -> list[float]:
         problem = self._problem
         values = [c.value for c in problem.conditions if isinstance(c, ExpressionCondition)]
+        values += [expression for start in problem.initial for expression in start.expressions]
         found = {
             abs(float(number))
-            for part in (problem.form, *values, *problem.initial.expressions)
+            for part in (problem.form, *values)
             for number in ufl.algorithms.extract_type(part, ufl.classes.RealValue)
         }
         return sorted(found | {1.0})  # UFL adds and drops factors of 1 and -1 as it sees fit.
 
-    def _mix(self, matrix: InitialMatrix, columns: np.ndarray) -> np.ndarray:
+    def _mix(self, matrix: InitialMatrix, few: np.ndarray) -> np.ndarray:
         """Combine the initial data of all samples, or of a few if one formula gives them all."""
         weights = scattered(np.arange(len(self._problem.weights)))
         if matrix.factors is not None:
             return matrix.factors.basis @ (matrix.factors.coefficients @ weights)
         if matrix.rows is not None:
-            return columns @ scattered(np.arange(columns.shape[1]))
+            return matrix.columns(few) @ scattered(np.arange(len(few)))
         blocks = np.array_split(np.arange(len(weights)), 1 + len(weights) // 128)
         return np.asarray(sum(matrix.columns(block) @ weights[block] for block in blocks))
 
@@ -190,7 +201,9 @@ class Fingerprinter:
         inputs.load(
             self._model.stage_data(data, sigma, data if self._trapezoidal else None), sample
         )
-        inputs.state.x.array[:], inputs.past.x.array[:] = space.with_ghosts(np.c_[u, past]).T
+        inputs.state.x.array[:], known = space.with_ghosts(np.c_[u, past]).T
+        for function in self._parts.equation.pasts.values():
+            function.x.array[:] = known
         local = np.zeros(len(space.labels))
         fem.assemble_vector(local, self._parts.equation.residual.compiled)
         residual = space.accumulate(local[:, None])[:, 0]

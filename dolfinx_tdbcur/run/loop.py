@@ -1,70 +1,38 @@
-"""The time loop: one value, the run between two steps, and the function that advances it."""
+"""The time loop: the function that advances a run, and what the user gets of it."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Generic
 
 import numpy as np
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_level
-from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step
+from dolfinx_tdbcur.fem.data import Data
+from dolfinx_tdbcur.lowrank.layout import portion, stack, together
+from dolfinx_tdbcur.method.pilots import Steering, at_floor
+from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step, Values
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.functional import Origin
-from dolfinx_tdbcur.results.solution import Solution, StepRecord
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run.feed import Feed
+from dolfinx_tdbcur.run.foundation import Foundation
+from dolfinx_tdbcur.run.kept_model import KeptModel
 from dolfinx_tdbcur.run.options import Options
 from dolfinx_tdbcur.run.parallel import one_thread
+from dolfinx_tdbcur.run.value import Logged, Run
+from dolfinx_tdbcur.schemes.controller import CUT
+from dolfinx_tdbcur.schemes.grid import Position
 
 Part = contextlib.AbstractContextManager[Callable[[], None]]
 """Something that goes along with the steps. It gives the function to call after each."""
-
-
-@dataclass(frozen=True)
-class Run(Generic[Carried]):
-    """A run between two steps.
-
-    Attributes:
-        t: The time.
-        carried: Gives the method's state. Collective.
-        saved: The states that are kept.
-        steps: The number of steps taken.
-        log: Begins with their records. Later values of the run append to the same list.
-        column_solves: Full solves of one sample over one step.
-        points: The global DOFs of the last step's rows.
-        said: The text of each kind of complaint that was made.
-        ahead: Steps that are computed, but not taken yet.
-        anchor: The run from which those were computed.
-    """
-
-    t: float
-    carried: Callable[[], Carried]
-    saved: tuple[State, ...] = ()
-    steps: int = 0
-    log: list[StepRecord] = field(default_factory=list)
-    column_solves: int = 0
-    points: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
-    said: Mapping[str, Complaint] = field(default_factory=dict)
-    ahead: tuple[Step[Carried], ...] = ()
-    anchor: Run[Carried] | None = None
-
-    def after(self, ahead: tuple[Step[Carried], ...]) -> Run[Carried]:
-        """Return the run after the first of some steps."""
-        step, rest = ahead[0], ahead[1:]
-        self.log[self.steps :] = [step.record]
-        anchor = self.anchor if ahead is self.ahead else replace(self, ahead=(), anchor=None)
-        return replace(
-            self, t=step.plan.end, carried=step.carried, steps=self.steps + 1, points=step.points,
-            column_solves=self.column_solves + step.solves, ahead=rest,
-            anchor=anchor if rest else None,
-        )  # fmt: skip
 
 
 class Loop(Generic[Carried]):
@@ -73,12 +41,15 @@ class Loop(Generic[Carried]):
     Args:
         statement: The problem.
         options: The options.
-        model: The PDE, with its solvers.
-        method: What takes the steps.
-        watched: The user's code gets every state, and may change data between steps.
+        feed: What plans the steps.
+        method: What takes them.
+        outputs: What is recorded after each.
 
     Attributes:
         run: The run so far. Nothing else changes, so a step is taken whole or not at all.
+        first_data: The data at its start.
+        conservative: Dt(H(u)) is differenced as a whole wherever the scheme allows.
+        foundation: If the model is kept, what it needs besides the windows.
     """
 
     run: Run[Carried]
@@ -87,59 +58,90 @@ class Loop(Generic[Carried]):
         self,
         statement: Statement,
         options: Options,
-        model: Model,
+        feed: Feed,
         method: Method[Carried],
-        *,
-        watched: bool,
+        outputs: Outputs,
     ) -> None:
-        self.statement, self.options, self.model, self.method = statement, options, model, method
-        self.comm, self.watched = model.layout.comm, watched
-        self.feed = Feed(model, options.grid, options.scheme, watched=watched)
+        self.statement, self.options, self.feed = statement, options, feed
+        self.method, self.outputs, self.model = method, outputs, feed.planner.model
+        self.comm, self.watched = self.model.layout.comm, feed.planner.watched
         self.origin = Origin(statement.inputs, method.samples)
+        self.conservative = True
+        self.foundation: Foundation | None = None
         self._shown: tuple[object, State] | None = None
 
-    def begin(self, t: float, carried: Carried, complaints: list[Complaint]) -> None:
-        """Set the run to its start."""
-        run = Run(t, lambda: carried)
-        self.run = replace(run, saved=(self.state_of(run),))
+    def begin(
+        self, carried: Carried, steering: Steering | None, data: Data, complaints: list[Complaint]
+    ) -> None:
+        """Set the run to its start, given the data there."""
+        start = Position(0, float(self.options.timing.times[0]))
+        run = Run(start, lambda: carried, lambda: self.method.shown(carried), steering)
+        self.run = replace(run, saved=((0, self.state_of(run)),))
+        self.first_data, self._first_outputs = data, self._outputs_of(run, data)
         self._refuse(complaints)
         self.say(complaints)
 
     @property
     def done(self) -> bool:
         """Whether the end of the span is reached."""
-        return self.run.t == self.options.grid.end
+        return self.run.steps > 0 and self.run.t == self.options.timing.times[-1]
 
     def step(self) -> None:
         """Take a step."""
-        run, every = self.run, self.options.save_every
+        run = self.run
         if self.done:
             raise RuntimeError(
                 f"The run has reached its end, t = {run.t:.6g}. Loop with `while not "
                 "stepper.done`, or start a new run from its state."
             )
-        try:
-            with one_thread():
-                plan, ahead = self.feed.present(run.steps), run.ahead
+        with one_thread():
+            try:
+                plan, ahead = self.feed.go_to(run.position, run.steering), run.ahead
                 if not ahead or ahead[0].plan is not plan:
-                    ahead = self.look_ahead(run)
-                self._refuse(ahead[0].complaints)
-                run = run.after(ahead)
-        except SampleError as error:
-            attach(error, solution=self.solution())
-            raise
-        last = run.t == self.options.grid.end
-        keep = last or (every is not None and run.steps % every == 0)
-        self.run = replace(run, saved=(*run.saved, self.state_of(run))) if keep else run
-        if last:
+                    ahead = self.look_ahead(run.carried())
+            except SampleError as error:
+                attach(error, solution=self.solution())
+                raise
+            step, plan = ahead[0], ahead[0].plan
+            self._refuse(step.complaints)
+            run = run.after(ahead, self.feed.current.after)
+            values = self._outputs_of(run, plan.final) if step.outputs is None else step.outputs
+        run.log[run.steps - 1 :] = [Logged(step.record, values, step.window)]
+        if plan.saved:
+            run = replace(run, saved=(*run.saved, (run.steps, self.state_of(run))))
+        self.run = run
+        if self.done and not self.foundation:
             self.model.close()
-        seen = keep or self.watched
-        self.say([c for c in ahead[0].complaints if seen or c.weight != "state"], again=last)
+        seen = plan.saved or plan.watched or self.outputs
+        self.say([c for c in step.complaints if seen or c.weight != "state"], again=self.done)
 
-    def look_ahead(self, run: Run[Carried]) -> tuple[Step[Carried], ...]:
-        """Compute the step that the feed has at present, and as many more as the method likes."""
-        carried = run.carried()
-        return tuple(self.method.advance(carried, self.feed.ahead(self.method.horizon(carried))))
+    def look_ahead(self, carried: Carried) -> tuple[Step[Carried], ...]:
+        """Compute the feed's present step, or a shorter one, and more if the method likes."""
+        feed = self.feed
+        count = self.method.horizon(carried, feed.current.plan.stride.remaining + 1)
+        while True:
+            plans = feed.ahead(count)
+            try:
+                steps = self.method.advance(carried, plans)
+            except SampleError as error:
+                sound = int(np.argmax([error.time in plan.times for plan in plans]))
+                if not sound and not feed.cut(plans[0], CUT):
+                    raise (at_floor(error) if feed.current.after else error) from None
+                count = max(sound, 1)
+                continue
+            vetoed = (k for k, step in enumerate(steps) if feed.vetoes(step.plan, step.swerve))
+            if sound := next(vetoed, len(steps)):
+                return tuple(steps[:sound])
+            count = 1
+
+    def _outputs_of(self, run: Run[Carried], data: Data) -> Values:
+        if not self.outputs:
+            return {}
+        factors = record_of(self.state_of(run)).factors
+        mine = portion(self.comm, factors.coefficients.shape[1])
+        evaluate = self.outputs.on(factors.basis, [data])
+        values = evaluate(0, factors.coefficients[:, mine], self.origin.parameters[mine])
+        return {name: stack(self.comm, part) for name, part in values.items()}
 
     def _refuse(self, complaints: list[Complaint]) -> None:
         for complaint in complaints:
@@ -161,26 +163,34 @@ class Loop(Generic[Carried]):
 
     def state_of(self, run: Run[Carried]) -> State:
         """Return the state that the user gets. Collective, unless it was the last one asked for."""
-        if run.saved and run.saved[-1].t == run.t:
-            return run.saved[-1]
-        if self._shown is None or self._shown[0] is not run.carried:
+        if run.saved and run.saved[-1][0] == run.steps:
+            return run.saved[-1][1]
+        if self._shown is None or self._shown[0] is not run.shown:
             with one_thread():
-                factors, weights = self.method.shown(run.carried()), self.method.weights
-                self._shown = (
-                    run.carried,
-                    State(self.statement.V, run.t, factors, weights, self.origin),
-                )
+                (factors, *rate), weights = run.shown(), self.method.weights
+                state = State(self.statement.V, run.t, factors, weights, self.origin, *rate)
+                self._shown = run.shown, state
         return self._shown[1]
 
-    def solution(self, *, collective: bool = True) -> Solution:
+    def solution(self, run: Run[Carried] | None = None, *, collective: bool = True) -> Solution:
         """Return the solution so far; without a word to other ranks, perhaps only a part of it."""
-        run, states, space = self.run, list(self.run.saved), self.model.space
-        at_hand = self._shown is not None and self._shown[0] is run.carried
-        if states[-1].t != run.t and (collective or at_hand):
-            states.append(self.state_of(run))
-        records = [record for record in run.log[: run.steps] if record.t <= states[-1].t]
-        dofs = space.local_dofs(run.points)[0]
-        return Solution(states, records, run.column_solves, dofs[dofs < space.owned], self.comm)
+        run, space = run or self.run, self.model.space
+        states = dict(run.saved)
+        if collective or (self._shown is not None and self._shown[0] is run.shown):
+            states[run.steps] = self.state_of(run)
+        log, dofs = run.log[: max(states)], space.local_dofs(run.points)[0]
+        outputs = {
+            name: np.array([first, *(entry.outputs[name] for entry in log)])
+            for name, first in self._first_outputs.items()
+        }
+        solution = Solution(
+            list(states.values()), [entry.record for entry in log], run.column_solves,
+            dofs[dofs < space.owned], self.comm, outputs,
+        )  # fmt: skip
+        if self.foundation and log:
+            windows = [entry.window for entry in log if entry.window]
+            record_of(solution).model = KeptModel.of_steps(self.foundation, windows)
+        return solution
 
     def in_step(self, error: BaseException) -> bool:
         """Tell whether all ranks have an error. An interrupt may find them at different points."""

@@ -2,61 +2,109 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.method.control import UNCONTROLLED
+from dolfinx_tdbcur.method.low_rank import Compressed
+from dolfinx_tdbcur.method.pilots import Navigator, Steering
 from dolfinx_tdbcur.method.start import finite_columns
 from dolfinx_tdbcur.method.steps import Carried, Complaint, Method
 from dolfinx_tdbcur.problem.initial import InitialMatrix
-from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.problem.random_problem import statement_of
 from dolfinx_tdbcur.problem.statement import Statement
-from dolfinx_tdbcur.run import parallel
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.run import checkpoint, parallel
+from dolfinx_tdbcur.run.feed import Feed
+from dolfinx_tdbcur.run.foundation import Foundation, Recipe
 from dolfinx_tdbcur.run.loop import Loop
 from dolfinx_tdbcur.run.options import Options, checked
+from dolfinx_tdbcur.run.planner import Planner, differencing
+from dolfinx_tdbcur.schemes.controller import Controller
+from dolfinx_tdbcur.schemes.grid import Grid
 
 
 def open_loop(
     given: Mapping[str, object],
-    make_method: Callable[[Model, Statement, Options], Method[Carried]],
+    make_method: Callable[[Model, Statement, Options, Outputs], Method[Carried]],
     *,
     watched: bool = False,
 ) -> Loop[Carried]:
     """Check all arguments, compile the problem, and take in its initial data."""
-    problem = given["problem"]
-    if not isinstance(problem, RandomProblem):
-        raise TypeError(f"The problem must be a RandomProblem, not {type(problem).__name__}.")
-    statement = record_of(problem)
+    statement = statement_of(given["problem"])
     layout = parallel.arrange(statement, given["comm"])
     comm = layout.comm
     with together(comm):
-        options = checked(given, len(statement.weights))
-    writing = {
+        options = checked(given, statement)
+        outputs = Outputs(given["outputs"], statement.V, statement.inputs)
+    others = {
         "checkpoint": options.checkpoint is None,
         "checkpoint_every": options.checkpoint_every,
+        "newton_tol": options.newton_tol,
+        "outputs": outputs.names,
     }
-    parallel.require_same(comm, options.identity() | writing | {"newton_tol": options.newton_tol})
+    parallel.require_same(comm, options.identity() | others)
     watched = comm.allreduce(watched or options.callback is not None, MPI.LOR)
+    scheme, start = options.scheme, float(options.timing.times[0])
+    how = differencing(statement, scheme)
+    if how.values and options.checkpoint and checkpoint.by_chain_rule(options.checkpoint, comm):
+        how = replace(how, values=0)
     with parallel.one_thread():
         with together(comm):
-            parts = statement.discretise(options.scheme.trapezoidal)
+            parts = statement.discretise(how)
             model = Model(parts, layout, statement.petsc_options, statement.frozen)
-        data = model.data_at(options.grid.start)
+        model.follow(outputs.arrays(), outputs.read)
+        data = model.data_at(start, options.timing.usual)
         with together(comm):
-            initial = statement.initial.build(parts.space, parts.inputs, data)
+            initial = [part.build(parts.space, parts.inputs, data) for part in statement.initial]
         parallel.require_same_data(model, data, initial)
-        complaints = _check_scheme(model, options, data, initial)
-        method = make_method(model, statement, options)
-        carried, more = method.start(initial, options.grid.start, data)
-        loop = Loop(statement, options, model, method, watched=watched)
-        loop.begin(options.grid.start, carried, complaints + more)
+        complaints = _check_scheme(model, options, data, initial[0])
+        method = make_method(model, statement, options, outputs)
+        carried, more = method.start(initial, start, data)
+        course, steering = _course(model, statement, options, initial)
+        planner = Planner(
+            model,
+            scheme,
+            statement.order,
+            options.save_every,
+            outputs=bool(outputs),
+            watched=watched,
+        )
+        loop = Loop(statement, options, Feed(planner, course), method, outputs)
+        loop.conservative = how == differencing(statement, scheme)
+        if options.keep_model and isinstance(carried, Compressed):
+            starts = [factors.basis for factors in carried.history]
+            loop.foundation = Foundation(
+                statement, model, Recipe.of(options), outputs, data, starts
+            )
+        loop.begin(carried, steering, data, complaints + more)
     return loop
+
+
+def _course(
+    model: Model, statement: Statement, options: Options, initial: Sequence[InitialMatrix]
+) -> tuple[Grid | Navigator, Steering | None]:
+    """Return what gives the steps, and its state at the start."""
+    timing, scheme = options.timing, options.scheme
+    if timing.grid is not None:
+        return timing.grid, None
+    assert timing.time_tol is not None
+    order = scheme.order if statement.inputs.previous is None else 1  # A lagged term has no more.
+    longest = timing.max_dt or math.inf
+    controller = Controller(
+        timing.times, timing.time_tol, longest, order, scheme.steps, model.linear
+    )
+    noise = (options.low_rank.tol or UNCONTROLLED) if options.low_rank else 0.0
+    navigator = Navigator(model, controller, scheme.keep, noise)
+    return navigator, navigator.start(initial, options.samples, float(timing.times[0]), timing.dt)
 
 
 def _check_scheme(
@@ -66,7 +114,7 @@ def _check_scheme(
     scheme = options.scheme
     if scheme.takes_constraints:
         return []
-    first = finite_columns(initial, np.array([0]), model, options.grid.start)[:, 0]
+    first = finite_columns(initial, np.array([0]), model, float(options.timing.times[0]))[:, 0]
     if model.has_constraints(
         model.stage_data(data, 1.0, data if scheme.trapezoidal else None), first
     ):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import numbers
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +13,49 @@ import numpy as np
 
 from dolfinx_tdbcur.method.control import TIGHTEST, RankBand
 from dolfinx_tdbcur.method.setting import LowRankOptions
+from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.state import State
-from dolfinx_tdbcur.schemes.grid import Grid
+from dolfinx_tdbcur.schemes.grid import Grid, listed_times, step_size
 from dolfinx_tdbcur.schemes.tableaus import Scheme, find_scheme
 
 DEFAULT_TOL = 1e-4
+_TIGHTEST_IN_TIME = 1e-10  # The solvers must stay well below time_tol.
+_SPELT_OUT = 6  # Listed times that a message shows.
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The times of a run.
+
+    Attributes:
+        times: The listed ones.
+        dt: The longest step; or, with `time_tol`, the first.
+        grid: The steps, unless `time_tol` chooses them.
+    """
+
+    times: np.ndarray
+    dt: float | None
+    time_tol: float | None
+    max_dt: float | None
+    grid: Grid | None
+
+    @property
+    def usual(self) -> float:
+        """The length of the first step, as far as it is known."""
+        if self.grid is None:
+            return self.dt or float(self.times[1] - self.times[0])
+        return self.grid.stride(self.grid.origin).size
+
+    def identity(self) -> dict[str, object]:
+        """See `Options.identity`."""
+        words = [f"{t:.14g}" for t in self.times]
+        span = f"({', '.join(words)})"
+        if len(words) > _SPELT_OUT:
+            checksum = zlib.crc32(span.encode())
+            span = f"({words[0]}, ..., {words[-1]}), {len(words)} times of checksum {checksum:x}"
+        dt = self.usual if self.grid and len(words) == 2 else self.dt
+        return {"t_span": span, "dt": dt, "time_tol": self.time_tol, "max_dt": self.max_dt}
 
 
 @dataclass(frozen=True)
@@ -27,7 +66,7 @@ class Options:
         low_rank: Those of the method, or None if every sample is solved in full.
     """
 
-    grid: Grid
+    timing: Timing
     scheme: Scheme
     save_every: int | None
     callback: Callable[[State], object] | None
@@ -37,6 +76,7 @@ class Options:
     low_rank: LowRankOptions | None
     samples: np.ndarray
     newton_tol: float
+    keep_model: bool
 
     def identity(self) -> dict[str, object]:
         """Return all that decides the result, as a checkpoint holds it."""
@@ -45,36 +85,81 @@ class Options:
             method = method | {
                 "rank": f"RankBand({float(band.lower):.14g}, {float(band.upper):.14g})"
             }
-        span = f"({self.grid.start:.14g}, {self.grid.end:.14g})"
-        common = {"scheme": self.scheme.name, "t_span": span, "dt": self.grid.dt}
-        return common | method | {"save_every": self.save_every}
+        kept = {"save_every": self.save_every, "keep_model": self.keep_model}
+        return {"scheme": self.scheme.name} | self.timing.identity() | method | kept
 
 
-def checked(given: Mapping[str, object], count: int) -> Options:
-    """Check the arguments of an entry point, by their names, for a problem of `count` samples."""
-    callback, path, tol = (
-        given.get("callback"),
-        given.get("checkpoint"),
-        given.get("newton_tol", 0.5),
-    )
+def checked(given: Mapping[str, object], problem: Statement) -> Options:
+    """Check the arguments of an entry point, by their names."""
+    callback, path = given.get("callback"), given.get("checkpoint")
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of the state, callback(state).")
     if path is None and given.get("checkpoint_every") is not None:
         raise ValueError("checkpoint_every needs a file to write. Give checkpoint=path too.")
-    if not (isinstance(tol, numbers.Real) and 0 < float(tol) < 1):
-        raise ValueError(f"newton_tol is a relative error, between 0 and 1, not {tol!r}.")
+    if given.get("keep_model") and any(start.by_sample for start in problem.initial):
+        raise ValueError(
+            "keep_model needs initial data for samples that it has not seen, and a state or an "
+            "array has none. Give them as a UFL expression, a function or a RandomField."
+        )
     return Options(
-        grid=Grid(given["t_span"], given["dt"]),
-        scheme=find_scheme(given["scheme"]),
+        timing=_timing(given, problem),
+        scheme=_scheme(given["scheme"], problem),
         save_every=_optional(given, "save_every", 1),
         callback=callback,
         progress=None if given.get("progress") is None else bool(given["progress"]),
         checkpoint=None if path is None else as_path(path, "checkpoint"),
         checkpoint_every=_optional(given, "checkpoint_every", 1),
         low_rank=_low_rank(given) if "rank" in given else None,
-        samples=_listed(given.get("samples"), count),
-        newton_tol=float(tol),
+        samples=_listed(given.get("samples"), len(problem.weights)),
+        newton_tol=_relative(given.get("newton_tol", 0.5), "newton_tol", 0.0),
+        keep_model=bool(given.get("keep_model")),
     )
+
+
+def _scheme(scheme: object, problem: Statement) -> Scheme:
+    if problem.order:
+        return find_scheme("dirk2" if scheme is None else scheme)
+    if scheme is not None:
+        raise ValueError(
+            "F has no Dt, so it is solved as it is written, and takes no scheme. Leave scheme= "
+            "out, or write the time derivative as Dt(u)."
+        )
+    return find_scheme("be")
+
+
+def _timing(given: Mapping[str, object], problem: Statement) -> Timing:
+    span, dt, tol, longest = (given[name] for name in ("t_span", "dt", "time_tol", "max_dt"))
+    inputs = problem.inputs
+    if span is None:
+        if not problem.steady or any(x not in (None, ...) for x in (dt, tol, longest)):
+            raise TypeError(
+                "The run needs its times, as in solve(problem, (0.0, 1.0), 0.1). Only a steady "
+                "problem can do without, and then takes no dt."
+            )
+        now = 0.0 if inputs.time is None else float(inputs.time.value)
+        times = np.array([now, now + (inputs.time is None and inputs.update is None)])
+        return Timing(times, None, None, None, Grid(times, None))
+    times = listed_times(span)
+    if dt is ... and len(times) == 2 and tol is None and not problem.steady:
+        raise TypeError("The run needs dt, the time step; or time_tol=, to have the steps chosen.")
+    size = None if dt is None or dt is ... else step_size(dt)
+    if tol is None:
+        if longest is not None:
+            raise ValueError("max_dt is for time_tol. Without that, dt is the longest step.")
+        return Timing(times, size, None, None, Grid(times, size))
+    if not (problem.order or problem.steady) and inputs.step is None:
+        raise ValueError(
+            "time_tol compares a step with two of half its length, so F must read that length "
+            "from a fem.Constant. Pass it as RandomProblem(..., dt=constant)."
+        )
+    most = None if longest is None or longest == math.inf else step_size(longest, "max_dt")
+    return Timing(times, size, _relative(tol, "time_tol", _TIGHTEST_IN_TIME), most, None)
+
+
+def _relative(value: object, name: str, least: float) -> float:
+    if not (isinstance(value, numbers.Real) and least <= float(value) < 1 and value):
+        raise ValueError(f"{name} is a relative error, between {least:g} and 1, not {value!r}.")
+    return float(value)
 
 
 def _whole(value: object, name: str, least: int) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from mpi4py import MPI
@@ -53,8 +53,7 @@ def arrange(problem: Statement, comm: object) -> Layout:
         return Layout(comm, within)
     if len(set(comm.allgather(within.size))) > 1:
         raise ValueError("Every copy of the mesh needs the same number of ranks. See group_comm.")
-    if not _identical(comm, comm, problem.inputs.parameters, problem.weights):
-        raise ValueError(f"The samples differ between MPI ranks, which must each hold all. {_SEED}")
+    require_same_samples(comm, problem.inputs.parameters, problem.weights)
     layout = Layout(comm, within)
     cells = V.mesh.geometry.x[compat.geometry_dofmap(V.mesh)]
     if not _identical(comm, layout.across, cells, V.dofmap.list, V.dofmap.index_map.ghosts):
@@ -63,6 +62,12 @@ def arrange(problem: Statement, comm: object) -> Layout:
             "the same way, or use one mesh on all the ranks."
         )
     return layout
+
+
+def require_same_samples(comm: MPI.Comm, *tables: np.ndarray) -> None:
+    """Refuse samples that differ between ranks."""
+    if comm.size > 1 and not _identical(comm, comm, *tables):
+        raise ValueError(f"The samples differ between MPI ranks, which must each hold all. {_SEED}")
 
 
 def require_same(comm: MPI.Comm, options: Mapping[str, object]) -> None:
@@ -76,7 +81,7 @@ def require_same(comm: MPI.Comm, options: Mapping[str, object]) -> None:
             )
 
 
-def require_same_data(model: Model, data: Data, initial: InitialMatrix) -> None:
+def require_same_data(model: Model, data: Data, initial: Sequence[InitialMatrix]) -> None:
     """Refuse constants that differ between ranks, or functions that differ between mesh copies."""
     comm, across = model.layout.comm, model.layout.across
     if comm.size == 1:
@@ -86,10 +91,10 @@ def require_same_data(model: Model, data: Data, initial: InitialMatrix) -> None:
     if across.size == 1:
         return
     with np.errstate(all="ignore"):
-        ends = initial.columns(np.array([0, len(model.parameters) - 1]))
+        ends = [matrix.columns(np.array([0, len(model.parameters) - 1])) for matrix in initial]
     # Parallel solves that made the data may differ in their last bits, so compare with a margin.
     close = True
-    for values in (ends, *data.values(), *model.random_modes()):
+    for values in (*ends, *data.values(), *model.random_modes()):
         first = across.bcast(values)
         margin = 1e-12 * np.abs(first).max(initial=0, where=np.isfinite(first))
         close &= first.shape == values.shape and np.allclose(first, values, 0, margin, True)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from types import EllipsisType
 
 from mpi4py import MPI
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.inputs.samples import normalised_weights
 from dolfinx_tdbcur.method.control import RankBand
 from dolfinx_tdbcur.method.low_rank import LowRank
 from dolfinx_tdbcur.method.reference import Reference
@@ -15,6 +18,7 @@ from dolfinx_tdbcur.method.setting import setting_for
 from dolfinx_tdbcur.method.steps import Carried
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.problem.statement import Statement
+from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run import checkpoint as checkpoints
@@ -22,15 +26,18 @@ from dolfinx_tdbcur.run import observers
 from dolfinx_tdbcur.run.loop import Loop, Part
 from dolfinx_tdbcur.run.opening import open_loop
 from dolfinx_tdbcur.run.options import Options
+from dolfinx_tdbcur.schemes.controller import FORESEEN
 from dolfinx_tdbcur.schemes.tableaus import SchemeLike
 
 
 def solve(
     problem: RandomProblem,
-    t_span: tuple[float, float],
-    dt: float,
+    t_span: Iterable[float] | None = None,
+    dt: float | EllipsisType | None = ...,
     *,
-    scheme: SchemeLike = "dirk2",
+    scheme: SchemeLike | None = None,
+    time_tol: float | None = None,
+    max_dt: float | None = None,
     tol: float | None = None,
     rank: int | RankBand | None = None,
     max_rank: int | None = None,
@@ -40,6 +47,8 @@ def solve(
     algorithm: str = "default",
     oversampling: int = 15,
     save_every: int | None = None,
+    outputs: Mapping[str, object] | None = None,
+    keep_model: bool = False,
     callback: Callable[[State], object] | None = None,
     comm: MPI.Intracomm | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -50,12 +59,18 @@ def solve(
 
     Args:
         problem: The PDE and its samples.
-        t_span: The first and the last time.
-        dt: The time step; it shrinks to divide the span.
-        scheme: "be", "am2", "bdf2", "bdf3", "bdf4", "dirk2", "dirk3", "dirk4", or a DIRK tableau:
-            `(A, b)`, `(A, b, c)`, or an object with those attributes.
+        t_span: The first and the last time, or more. Each is hit exactly, and its state kept. A
+            steady problem needs none.
+        dt: The longest step, which shrinks to divide each interval; or None, for one step from
+            each time to the next. With `time_tol` it is the first step, or None.
+        scheme: "be", "am2", "bdf2", "bdf3", "bdf4", "dirk2" (the default), "dirk3", "dirk4", or a
+            DIRK tableau: `(A, b)`, `(A, b, c)`, or an object with those attributes. A form without
+            `Dt` takes none.
+        time_tol: Choose the steps, the same for all samples, for this local error relative to each
+            field. A step that fails is cut.
+        max_dt: The longest step under `time_tol`.
         tol: The L2 error over space and samples, relative to each field's norm, against the same
-            scheme on every sample. The default is 1e-4. Where it is missed, a warning says so.
+            scheme and steps on every sample. The default is 1e-4. A miss gives a warning.
         rank: A fixed rank or a `RankBand`, in place of `tol`. Neither controls the error.
         max_rank: The highest rank; a run that needs more warns, and goes on at it. By default, a
             run that needs more than 300 stops with an error.
@@ -65,7 +80,10 @@ def solve(
         seed: The seed of all random choices.
         algorithm: "default", or "published" for the paper's Algorithm 1, which needs `rank`.
         oversampling: The number of rows beyond the interpolation points, the paper's e.
-        save_every: Keep the state after every so many steps. The first and last are always kept.
+        save_every: Keep the state after every so many steps. The listed times are always kept.
+        outputs: Names for scalar forms in `u`, or for points. `solution.outputs` holds their values
+            for every sample at every step.
+        keep_model: Keep the reduced equations, for `solution.predict`.
         callback: `callback(state)` is called after each step.
         comm: All the ranks that work together. The default is the mesh's communicator.
         checkpoint: A file that the run keeps up to date. If it exists, the run resumes from it; if
@@ -80,18 +98,24 @@ def solve(
     """
     loop = open_loop(locals(), low_rank)
     path = loop.options.checkpoint
-    return _finish(loop, [] if path is None else [checkpoints.checkpoint(loop, path)])
+    solution = _finish(loop, [] if path is None else [checkpoints.checkpoint(loop, path)])
+    if model := record_of(solution).model:
+        model.prepare()
+    return solution
 
 
 def solve_full(
     problem: RandomProblem,
-    t_span: tuple[float, float],
-    dt: float,
+    t_span: Iterable[float] | None = None,
+    dt: float | EllipsisType | None = ...,
     *,
-    scheme: SchemeLike = "dirk2",
+    scheme: SchemeLike | None = None,
+    time_tol: float | None = None,
+    max_dt: float | None = None,
     samples: Iterable[int] | None = None,
     newton_tol: float = 1e-12,
     save_every: int | None = None,
+    outputs: Mapping[str, object] | None = None,
     callback: Callable[[State], object] | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool | None = None,
@@ -100,12 +124,15 @@ def solve_full(
 
     Args:
         problem: The PDE and its samples.
-        t_span: The first and the last time.
-        dt: The time step; it shrinks to divide the span.
+        t_span: As for `solve`.
+        dt: As for `solve`.
         scheme: As for `solve`.
+        time_tol: As for `solve`. The steps suit the listed samples.
+        max_dt: As for `solve`.
         samples: The numbers of the samples to solve. The states hold those, in that order.
         newton_tol: The error, relative to each field, that Newton's method leaves in a stage.
         save_every: As for `solve`.
+        outputs: As for `solve`.
         callback: As for `solve`.
         comm: As for `solve`.
         progress: As for `solve`.
@@ -116,16 +143,23 @@ def solve_full(
     return _finish(open_loop(locals(), _reference), [])
 
 
-def low_rank(model: Model, statement: Statement, options: Options) -> LowRank:
+def low_rank(model: Model, statement: Statement, options: Options, _: Outputs) -> LowRank:
     """Return the method of `solve` and `Stepper`."""
     assert options.low_rank is not None
-    keep, steps = len(options.scheme.formulas), options.grid.steps
-    return LowRank(setting_for(model, statement.weights, options.low_rank, steps, keep))
+    grid, shape = options.timing.grid, (options.scheme.keep, len(statement.initial))
+    steps = FORESEEN if grid is None else grid.steps
+    setting = setting_for(model, statement.weights, options.low_rank, steps, *shape)
+    return LowRank(setting, adaptive=grid is None, keeping=options.keep_model)
 
 
-def _reference(model: Model, statement: Statement, options: Options) -> Reference:
-    keep = len(options.scheme.formulas)
-    return Reference(model, statement.weights, options.samples, options.newton_tol, keep)
+def _reference(model: Model, statement: Statement, options: Options, outputs: Outputs) -> Reference:
+    samples, shape = options.samples, (options.scheme.keep, len(statement.initial))
+    try:
+        weights = normalised_weights(statement.weights[samples], len(samples))
+    except ValueError:  # A part of a rule with negative weights is no rule.
+        weights = normalised_weights(None, len(samples))
+    adaptive = options.timing.grid is None
+    return Reference(model, weights, samples, options.newton_tol, *shape, outputs, adaptive)
 
 
 def _finish(loop: Loop[Carried], last: list[Part]) -> Solution:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import EllipsisType
+
 from mpi4py import MPI
 
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.control import RankBand
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run.opening import open_loop
+from dolfinx_tdbcur.run.parallel import require_same
 from dolfinx_tdbcur.run.solve import low_rank
+from dolfinx_tdbcur.schemes.grid import Grid, step_size
 from dolfinx_tdbcur.schemes.tableaus import SchemeLike
 
 
@@ -28,10 +35,12 @@ class Stepper:
     def __init__(
         self,
         problem: RandomProblem,
-        t_span: tuple[float, float],
-        dt: float,
+        t_span: Iterable[float] | None = None,
+        dt: float | EllipsisType | None = ...,
         *,
-        scheme: SchemeLike = "dirk2",
+        scheme: SchemeLike | None = None,
+        time_tol: float | None = None,
+        max_dt: float | None = None,
         tol: float | None = None,
         rank: int | RankBand | None = None,
         max_rank: int | None = None,
@@ -41,9 +50,12 @@ class Stepper:
         algorithm: str = "default",
         oversampling: int = 15,
         save_every: int | None = None,
+        outputs: Mapping[str, object] | None = None,
+        keep_model: bool = False,
         comm: MPI.Intracomm | None = None,
     ) -> None:
         self._loop = open_loop(locals(), low_rank, watched=True)
+        self._dt: float | None = None
 
     def advance(self) -> State:
         """Take one step, and return the new state. After a `SampleError`, no step was taken."""
@@ -57,18 +69,38 @@ class Stepper:
 
     @property
     def steps(self) -> int:
-        """The number of steps in the span."""
-        return self._loop.options.grid.steps
+        """The number of steps in the span. Under `time_tol` it is an estimate, until the end."""
+        course, run = self._loop.feed.course, self._loop.run
+        if isinstance(course, Grid):
+            return course.steps
+        left = 0 if self.done else 1 + course.controller.stride(run.position, self.dt).remaining
+        return run.steps + left
 
     @property
     def dt(self) -> float:
-        """The time step, shrunk to divide the span."""
-        return self._loop.options.grid.dt
+        """The time step, shrunk to divide the span; under `time_tol`, the next one to be tried.
+
+        Set it to make the next steps that long. One that would pass a listed time is cut.
+        """
+        course, run = self._loop.feed.course, self._loop.run
+        if isinstance(course, Grid):
+            return self._dt or course.stride(run.position).size
+        assert run.steering is not None
+        return min(run.steering.size, course.controller.longest)
 
     @dt.setter
     def dt(self, step: float) -> None:
-        if step != self.dt:
-            raise AttributeError("A run's dt is fixed. Start a new run with initial=stepper.state.")
+        loop, run, course = self._loop, self._loop.run, self._loop.feed.course
+        with together(loop.comm):
+            step = step_size(step)
+        require_same(loop.comm, {"dt": step})
+        if self.done or step == (self._dt if isinstance(course, Grid) else self.dt):
+            return
+        if isinstance(course, Grid):
+            course = Grid(course.times, step, run.position)
+        loop.feed.divert(course, run.position)
+        steering = run.steering and replace(run.steering, size=step)
+        loop.run, self._dt = replace(run, steering=steering), step
 
     @property
     def done(self) -> bool:

@@ -1,1 +1,1 @@
-"""Time schemes as tables of stages, and the grid of times."""
+"""Time schemes as tables of stages, the grid of times, and the control of steps."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from dolfinx_tdbcur.schemes.formulas import Combination, Formula, Stage
 
 _G2, _G3 = 1 - np.sqrt(0.5), 0.435866521508458999416019
 # Lower triangles of A. All are L-stable, and stiffly accurate: b is the last row.
@@ -27,12 +30,10 @@ _DIRK = {
         [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
     ],
 }
-# dt Dt(u) = a_0 u^k + a_1 u^(k-1) + ...
-_BDF = {
-    "bdf2": [3 / 2, -2, 1 / 2],
-    "bdf3": [11 / 6, -3, 3 / 2, -1 / 3],
-    "bdf4": [25 / 12, -4, 3, -4 / 3, 1 / 4],
-}
+_BDF = {"bdf2": 2, "bdf3": 3, "bdf4": 4}
+# A BDF step that is this many times an earlier one would magnify the errors of its states by about
+# as much. The DIRK scheme of its order takes it instead.
+_JUMP = 10.0
 NAMES = ("be", "am2", "bdf2", "bdf3", "bdf4", "dirk2", "dirk3", "dirk4")
 
 
@@ -45,85 +46,71 @@ class Tableau(Protocol):
 
 
 SchemeLike = str | Sequence[ArrayLike] | Tableau
-Arrays = Sequence[np.ndarray] | np.ndarray
-
-
-@dataclass(frozen=True)
-class Combination:
-    """Weights on the earlier states, the latest first, and on the stages of this step."""
-
-    states: tuple[float, ...]
-    stages: tuple[float, ...] = ()
-
-    def of(self, states: Arrays, stages: Arrays) -> np.ndarray:
-        """Return the weighted sum."""
-        pairs = (*zip(self.states, states, strict=False), *zip(self.stages, stages, strict=False))
-        terms = [(weight, value) for weight, value in pairs if weight]
-        result = terms[0][0] * terms[0][1]
-        for weight, value in terms[1:]:
-            result += weight * value
-        return result
-
-
-@dataclass(frozen=True)
-class Stage:
-    """A stage at the time `t + fraction dt`, with sigma = `rate / dt`, z = `past`, and a guess."""
-
-    fraction: float
-    rate: float
-    past: Combination
-    guess: Combination
-
-
-@dataclass(frozen=True)
-class Formula:
-    """The stages of one step, and the combination that is the new state."""
-
-    stages: tuple[Stage, ...]
-    result: Combination
-
-    @property
-    def ends_on_stage(self) -> bool:
-        """Whether the new state is the last stage, and so meets the Dirichlet data."""
-        return self.result.stages[-1] == 1 and not any(self.result.stages[:-1])
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """A scheme, as the method for each number of states at hand.
+    """A scheme.
 
     Attributes:
         name: Identifies the scheme in messages and files.
-        formulas: `formulas[k - 1]` is for a history of k states. The last is for all later steps.
+        order: Its order.
+        rule: Gives its formula, from the times of the earlier states relative to the step.
+        steps: The number of earlier states that its equations read.
         trapezoidal: Each stage adds the residual at the start of the step.
-        takes_constraints: It can integrate a system in which some field has no time derivative.
+        stiffly_accurate: The new state is the last stage.
+        tableau: A, b and c, if the user gave them.
     """
 
     name: str
-    formulas: tuple[Formula, ...]
+    order: int
+    rule: Callable[[tuple[float, ...]], Formula]
+    steps: int = 1
     trapezoidal: bool = False
-    takes_constraints: bool = True
+    stiffly_accurate: bool = True
+    tableau: tuple[list[float], ...] = ()
+
+    @property
+    def keep(self) -> int:
+        """The number of earlier states that it reads, in guesses too."""
+        return max(self.steps, 2)
+
+    @property
+    def values(self) -> int:
+        """The most single values of which a stage's z is the sum."""
+        return max(self.steps, len(self.rule((0.0,)).stages))
+
+    @property
+    def takes_constraints(self) -> bool:
+        """Whether it can integrate a system in which some field has no time derivative."""
+        return self.stiffly_accurate and not self.trapezoidal
+
+    def formula(self, step: float, earlier: Sequence[float]) -> Formula:
+        """Return the formula for a step after some others, the latest first."""
+        behind = -np.cumsum([0.0, *earlier[: self.keep - 1]]) / step
+        return self.rule(tuple(behind.tolist()))
 
 
-def _through(times: list[float], at: float) -> tuple[float, ...]:
+def _through(times: Sequence[float], at: float) -> tuple[float, ...]:
     """Return the weights of polynomial interpolation."""
     return tuple(float(np.prod([(at - b) / (a - b) for b in times if b != a])) for a in times)
 
 
-def _guess(fractions: np.ndarray, stage: int, states: int) -> Combination:
+def _guess(fractions: np.ndarray, stage: int, behind: tuple[float, ...]) -> Combination:
     """Return the line through the two known values that are nearest in time."""
     known = {0.0: 0, **{float(c): 1 + i for i, c in enumerate(fractions[:stage])}}
     at = float(fractions[stage])
     nearest, *others = sorted(known, key=lambda c: abs(c - at))
     others = [c for c in others if abs(c - nearest) > 0.05]
     if not others:
-        return Combination(_through([0.0, -1.0][:states], at))
+        sound = len(behind) > 1 and -behind[1] * _JUMP >= 1
+        return Combination(_through(behind[: 1 + sound], at))
     weights = np.zeros(stage + 1)
     weights[[known[nearest], known[others[0]]]] = _through([nearest, others[0]], at)
     return Combination((weights[0],), tuple(weights[1:]))
 
 
-def _runge_kutta(A: np.ndarray, b: np.ndarray, c: np.ndarray, states: int) -> Formula:
+def _runge_kutta(A: np.ndarray, b: np.ndarray, c: np.ndarray, behind: tuple[float, ...]) -> Formula:
     inverse = np.linalg.inv(A)
 
     def combination(weights: np.ndarray) -> Combination:
@@ -131,28 +118,36 @@ def _runge_kutta(A: np.ndarray, b: np.ndarray, c: np.ndarray, states: int) -> Fo
 
     past = np.tril(A, -1) @ inverse
     stages = tuple(
-        Stage(c[i], 1 / A[i, i], combination(past[i, :i]), _guess(c, i, states))
+        Stage(float(c[i]), 1 / A[i, i], (combination(past[i, :i]),), _guess(c, i, behind))
         for i in range(len(A))
     )
     last = np.eye(len(A))[-1]
-    return Formula(stages, combination(last if _stiffly_accurate(A, b) else b @ inverse))
+    return Formula(stages, (combination(last if _stiffly_accurate(A, b) else b @ inverse),))
 
 
 def _stiffly_accurate(A: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.allclose(A[-1], b, rtol=0, atol=1e-14))
 
 
-def _named_dirk(name: str, states: int) -> Formula:
+def _named_dirk(name: str, behind: tuple[float, ...]) -> Formula:
     A = np.array([row + [0.0] * (len(_DIRK[name]) - len(row)) for row in _DIRK[name]])
-    return _runge_kutta(A, A[-1], np.append(A[:-1].sum(axis=1), 1.0), states)
+    return _runge_kutta(A, A[-1], np.append(A[:-1].sum(axis=1), 1.0), behind)
 
 
-def _bdf(name: str) -> Scheme:
-    first, *rest = _BDF[name]
-    guess = Combination(_through([-float(k) for k in range(len(rest))], 1.0))
-    stage = Stage(1.0, first, Combination(tuple(-a / first for a in rest)), guess)
-    start = (_named_dirk(f"dirk{len(rest)}", states) for states in range(1, len(rest)))
-    return Scheme(name, (*start, Formula((stage,), Combination((0.0,), (1.0,)))))
+def _bdf(order: int, behind: tuple[float, ...]) -> Formula:
+    """Differentiate the polynomial through the new state and the earlier ones."""
+    if len(behind) < order or np.diff(behind).max() * _JUMP > -1:
+        return _named_dirk(f"dirk{order}", behind)
+    guess, gaps = _through(behind, 1.0), 1 - np.array(behind)
+    rate = float(np.sum(1 / gaps))
+    stage = Stage(1.0, rate, (Combination(tuple(guess / gaps / rate)),), Combination(guess))
+    return Formula((stage,), (Combination((0.0,), (1.0,)),), behind)
+
+
+def _order(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> int:
+    """Return a tableau's order, or 3 if it is higher."""
+    second = np.isclose(b @ c, 1 / 2)
+    return 1 + int(second) + int(second and np.allclose([b @ c**2, b @ A @ c], [1 / 3, 1 / 6]))
 
 
 def _tableau(scheme: object) -> Scheme:
@@ -176,9 +171,12 @@ def _tableau(scheme: object) -> Scheme:
         )
     if abs(b.sum() - 1) > 1e-8:
         raise ValueError(f"The tableau's b sums to {b.sum():.9g}. It must sum to 1.")
-    formulas = tuple(_runge_kutta(A, b, c, states) for states in (1, 2))
-    name = f"tableau {A.tolist()} {b.tolist()} {c.tolist()}"
-    return Scheme(name, formulas, takes_constraints=_stiffly_accurate(A, b))
+    lists = A.tolist(), b.tolist(), c.tolist()
+    name = " ".join(["tableau", *map(str, lists)])
+    rule = functools.partial(_runge_kutta, A, b, c)
+    return Scheme(
+        name, _order(A, b, c), rule, stiffly_accurate=_stiffly_accurate(A, b), tableau=lists
+    )
 
 
 def find_scheme(scheme: object) -> Scheme:
@@ -186,10 +184,10 @@ def find_scheme(scheme: object) -> Scheme:
     if not isinstance(scheme, str):
         return _tableau(scheme)
     if scheme in _BDF:
-        return _bdf(scheme)
+        return Scheme(scheme, _BDF[scheme], functools.partial(_bdf, _BDF[scheme]), _BDF[scheme])
     if scheme in _DIRK:
-        return Scheme(scheme, tuple(_named_dirk(scheme, states) for states in (1, 2)))
+        order = 1 if scheme == "be" else int(scheme[-1])
+        return Scheme(scheme, order, functools.partial(_named_dirk, scheme))
     if scheme == "am2":
-        formulas = tuple(_named_dirk("be", states) for states in (1, 2))
-        return Scheme(scheme, formulas, trapezoidal=True, takes_constraints=False)
+        return Scheme(scheme, 2, functools.partial(_named_dirk, "be"), trapezoidal=True)
     raise ValueError(f"There is no scheme {scheme!r}. Choose {', '.join(NAMES)}, or a tableau.")

@@ -32,6 +32,14 @@ def decay(comm):
     return V, tdb.RandomProblem(F, u, samples={rate: RATES}, initial=profile)
 
 
+def cooling():
+    """Return `(u^2)' = -rate u`, whose checkpoint took that derivative by the chain rule."""
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    u, rate = fem.Function(V), fem.Constant(V.mesh, 0.0)
+    F = (tdb.Dt(u**2) + rate * u) * ufl.TestFunction(V) * ufl.dx
+    return tdb.RandomProblem(F, u, samples={rate: RATES}, initial=1.0)
+
+
 def stop_in_third_step(state):
     if state.t > 0.25:
         raise TimeoutError
@@ -43,3 +51,13 @@ if __name__ == "__main__":
     with contextlib.suppress(TimeoutError):
         path = folder / "checkpoint_format_1.tdb"
         tdb.solve(problem, **RUN, checkpoint=path, checkpoint_every=1, callback=stop_in_third_step)
+    with contextlib.suppress(TimeoutError):
+        path, every = folder / "chain_rule_format_1.tdb", {"checkpoint_every": 1}
+        tdb.solve(
+            cooling(),
+            **RUN,
+            **every,
+            checkpoint=path,
+            callback=stop_in_third_step,
+            comm=MPI.COMM_WORLD,
+        )

@@ -13,16 +13,17 @@ from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.columns.assembly import vector_assembler
 from dolfinx_tdbcur.fem.kernels import vectorise
 from dolfinx_tdbcur.fem.rows.equations import AllRows
+from dolfinx_tdbcur.problem.differences import Differencing
 
 
 def residuals(problem):
     """Return the residual of each sample at u = z = 0, (paths, DOFs, samples)."""
-    parts = record_of(problem).discretise(False)
+    parts = record_of(problem).discretise(Differencing())
     samples = np.arange(len(parts.inputs.parameters))
     form, size = parts.equation.residual, parts.space.size
     data = parts.inputs.read(0.0, parts.boundary.read) | {parts.inputs.sigma: np.ones(1)}
     zero = np.zeros((1, len(samples)))
-    rows = AllRows(parts, np.zeros((size, 1)), 1, [data]).residual(0, samples, zero, zero)
+    rows = AllRows(parts, np.zeros((size, 1)), 1, [data]).residual(0, samples, zero[None], zero)
     columns, stock = np.zeros((2, len(samples), size))
     assemble = vector_assembler(form, parts.space)
     for sample in samples:

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.problem.differences import Differencing
 
 SIGMA = 3.0
 
@@ -64,7 +65,7 @@ def test_the_jacobian_has_the_quadrature_of_the_residual(plain, way):
         "no mass term": ufl.derivative(0.5 * F + 0.5 * F, u),
     }.get(way)
     problem = tdb.RandomProblem(F, u, samples={k: np.ones(2)}, initial=u, J=J)
-    parts, times = record_of(problem).discretise(way == "am2"), 1 + (way == "am2")
+    parts, times = record_of(problem).discretise(Differencing(way == "am2")), 1 + (way == "am2")
     equation, inputs = parts.equation, parts.inputs
     assert equation.exact == (way != "no mass term")
     inputs.load(inputs.read(0.0, dict) | {inputs.sigma: np.array([SIGMA])}, 0)
@@ -89,7 +90,7 @@ def test_a_one_point_rule_beside_another(shared):
         return coarse * ufl.dx(degree=1) + (rate + u * x**2) * v * ufl.dx
 
     problem = tdb.RandomProblem(form(tdb.Dt(u)), u, samples={k: [0.1]}, initial=1.0)
-    assert record_of(problem).discretise(False).equation.exact != shared
+    assert record_of(problem).discretise(Differencing()).equation.exact != shared
     u.x.array[:] = tdb.solve_full(problem, (0, 1), 1, scheme="be").final.to_dense()[:, 0]
     k.value = 0.1
     residual = fem.assemble_vector(fem.form(form(fem.Constant(msh, 1.0) * (u - 1))))

@@ -59,10 +59,10 @@ def test_extension_is_orthonormal_and_holds_tiny_directions(seed, rank):
     directions = orthonormal(seed, 60, 2 * rank)
     old, scales = directions[:, :rank], np.logspace(-1, -12, rank)
     new = old + directions[:, rank:] * scales
-    basis = factors.extend(SELF, old, np.hstack([new, new]), 0.0)
+    basis, coefficients = factors.extend(SELF, old, np.hstack([new, new]), 0.0)
     assert basis.shape[1] == 2 * rank
     np.testing.assert_allclose(basis.T @ basis, np.eye(2 * rank), atol=1e-14)
-    np.testing.assert_allclose(basis @ (basis.T @ new), new, atol=1e-14)
+    np.testing.assert_allclose(basis @ coefficients[:, :rank], new, atol=1e-14)
 
 
 def test_tall_skinny_svd_over_many_chunks():
@@ -92,7 +92,7 @@ class CubicRows:
     def residual(self, stage, samples, past):
         return lambda a: self.basis @ (a - past) + self.rates[samples] * (self.basis @ a) ** 3
 
-    def linearise(self, stage, samples, past, at, change):
+    def linearise(self, stage, samples, past, at, change, tests):
         slopes = np.nan_to_num(1 + 3 * self.rates[samples] * (self.basis @ at) ** 2)
         inverses = np.linalg.pinv(slopes.T[:, :, None] * self.basis)
         return lambda residual: np.einsum("smp,ps->ms", inverses, residual)

@@ -222,7 +222,9 @@ def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
     F = (tdb.Dt(case.u) - source) * ufl.TestFunction(case.V) * ufl.dx
     solve_stage = ColumnSolver.solve
     monkeypatch.setattr(
-        ColumnSolver, "solve", lambda *given: solved.append(1) or solve_stage(*given)
+        ColumnSolver,
+        "solve",
+        lambda *given, **more: solved.append(given[2]) or solve_stage(*given, **more),
     )
     with pytest.raises(RuntimeError, match=r"not low-rank: at t = 0\.1,") as caught:
         tdb.solve(
@@ -231,7 +233,7 @@ def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
             0.1,
             scheme="be",
         )
-    assert len(solved) < 300  # The limit of 300 modes allows 458.
+    assert len(set(solved)) < 300  # The limit of 300 modes allows 458.
     assert caught.value.solution.final.t == 0
 
 

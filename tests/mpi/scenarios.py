@@ -6,18 +6,25 @@ The oracle is the plain loop on the same communicator as the mesh, so no DOFs ne
 import dataclasses
 import gc
 import resource
+import shutil
 import sys
+import tempfile
 import traceback
 import warnings
+from pathlib import Path
 from unittest import mock
 
 from mpi4py import MPI
 
+import always_rows  # noqa: F401
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_zoo import ZOO
+from lines import constants, gap, line
+from rod import Rod
+from storage_runs import Stop, stop_at
 from test_singular import cavity
 
 import dolfinx_tdbcur as tdb
@@ -79,6 +86,52 @@ def free_pressure():
         case, exact = cavity(comm)
         state = tdb.solve(case.problem(), case.t_span, case.dt, scheme="be", comm=WORLD).final
         assert relative_errors(case.V, state.to_dense(), exact).max() < 1e-4
+
+
+def models():
+    """Adaptive steps, outputs, a restart and predictions: as in serial, in every layout."""
+    serial, table = Rod(), Rod.table(6, seed=1, width=0.9)
+    table[5] = [0, 0, 6, -5]
+    folder = Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None))
+    for name, comm in (("split", WORLD), ("copied", SELF)):
+        rod, path = Rod(comm=comm), folder / name
+        options = {"time_tol": 1e-2, "keep_model": True, "comm": WORLD, "checkpoint": path}
+        with pytest.raises(Stop):
+            rod.solve(callback=stop_at(0.3), **options)
+        solution = rod.solve(**options)
+        times, loaded = solution.step_times, tdb.load(path, rod.V, problem=rod.problem, comm=WORLD)
+        for found, rows in (
+            (solution, serial.table(80)[:6]),
+            (loaded.predict(rod.samples(table)), table),
+        ):
+            states = serial.exact(rows, times=times, all_states=True)
+            for output, exact in serial.outputs_of(rows, states, times).items():
+                assert gap(found.outputs[output][:, :6], exact) < (
+                    3e-3 if output == "flux" else 1e-4
+                )
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(folder)
+
+
+def other_forms():
+    """Second order, a user's own step and a steady state, against their closed forms."""
+    speeds = np.linspace(1, 2, 30)
+    for comm in (WORLD, SELF):
+        u, v, _ = line(6, comm=comm)
+        old, (k, dt) = u.copy(), constants(u, 1, 1)
+        for F, stated, run, exact in [
+            (tdb.Dt(u, 2) + k**2 * u, {"initial_rate": 0.0}, {"scheme": "dirk4"}, np.cos(speeds)),
+            ((u - old) / dt + k * old, {"previous": old, "dt": dt}, {}, (1 - speeds / 20) ** 20),
+            (u**2 - k, {"steady": True}, {}, np.sqrt(speeds)),
+        ]:
+            problem = tdb.RandomProblem(
+                F * v * ufl.dx, u, samples={k: speeds}, initial=1.0, **stated
+            )
+            for entry in (tdb.solve, tdb.solve_full):
+                assert (
+                    gap(entry(problem, (0, 1), 0.05, comm=WORLD, **run).final.at(0.3), exact) < 1e-4
+                )
 
 
 def groups():

@@ -79,7 +79,7 @@ def test_a_bad_problem_is_refused_when_built(options, message):
     ("options", "message"),
     [
         *[({"dt": dt}, "dt") for dt in (0, -0.1, np.nan, np.inf, "0.1", 1e-300)],
-        *[({"t_span": span}, "t_span") for span in (1.0, (1, 0), (0, 0), (0, np.inf), (0, 1, 2))],
+        *[({"t_span": span}, "t_span") for span in (1.0, (1, 0), (0, 0), (0, np.inf), (0, 2, 1))],
         *[({"rank": rank}, "rank") for rank in (0, -1, 2.5, True, (1e-7, 1e-6))],
         *[({"tol": tol}, "tol") for tol in (0, -1, 2, np.nan)],
         ({"tol": 1e-3, "rank": 3}, "either tol or rank"),
@@ -102,8 +102,8 @@ def test_a_bad_run_is_refused(options, message):
 
 
 def test_bad_derivatives_bands_and_sample_lists():
-    with pytest.raises(ValueError, match="first-order system"):
-        tdb.Dt(2 * tdb.Dt(u))
+    with pytest.raises(ValueError, match="order"):
+        tdb.Dt(u, 3)
     with pytest.raises(ValueError, match="lower < upper"):
         tdb.RankBand(1e-6, 1e-7)
     with pytest.raises(ValueError, match="0 to 5"):

@@ -1,7 +1,5 @@
 """The meaning of Dt, the orders of the schemes, and users' Jacobians."""
 
-import dataclasses
-
 from mpi4py import MPI
 
 import numpy as np
@@ -55,7 +53,10 @@ def test_dt_of_expressions_converges_to_the_closed_forms(odes, scheme, order):
         state = tdb.solve_full(problem, (0, 1), dt, scheme=scheme, samples=[0, 1]).final
         errors.append(np.abs(state.to_dense() - exact[:, :2]).max(axis=1))
     assert errors[1].max() < 1e-3
-    assert np.log2(errors[0] / errors[1]).min() > order - 0.2
+    # As wholes, the first three are exact; the midpoint rule has the chain rule.
+    whole = 0 if scheme is MIDPOINT else 3
+    assert errors[1][:whole].max(initial=0) < 1e-13
+    assert np.log2(errors[0] / errors[1])[whole:].min() > order - 0.2
 
 
 def test_dt_of_expressions_at_the_rows(odes):
@@ -73,7 +74,7 @@ def manufactured():
     u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)[0]
     t, xi = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
     g = (1 + xi * x**2) * ufl.exp(t)
-    F = (Dt(u - g) + 0.02 * g.dx(0).dx(0)) * v * ufl.dx + 0.02 * u.dx(0) * v.dx(0) * ufl.dx
+    F = (Dt(u) - Dt(g) + 0.02 * g.dx(0).dx(0)) * v * ufl.dx + 0.02 * u.dx(0) * v.dx(0) * ufl.dx
     ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0] % 1, 0))
     bcs = [tdb.DirichletBC(g, ends)]
     exact = (1 + np.outer(V.tabulate_dof_coordinates()[:, 0] ** 2, VALUES)) * np.e
@@ -108,7 +109,7 @@ def test_a_scheme_that_cannot_keep_a_constraint_refuses_it(scheme):
 
 @pytest.fixture(scope="module")
 def nonlinear():
-    """A form with Dt of an expression, also under a gradient, and its expansion by hand."""
+    """A form with Dt of an expression, also under a gradient."""
     msh = mesh.create_unit_interval(MPI.COMM_SELF, 30)
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, v, xi = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 0.0)
@@ -118,18 +119,18 @@ def nonlinear():
         return ((w - 3) * v + flux * v.dx(0)) * ufl.dx(degree=2)
 
     case = Case(
-        name="Enthalpy", V=V, u=u, form=lambda rate: with_rate((1 + 3 * u**2) * rate),
+        name="Enthalpy", V=V, u=u, form=with_rate, stored=u + u**3,
         samples={xi: VALUES}, initial=ufl.cos(3 * ufl.SpatialCoordinate(msh)[0]), t_span=(0, 0.3),
         dt=0.1,
     )  # fmt: skip
-    return dataclasses.replace(case, form=lambda _: with_rate(Dt(u + u**3))), plain_loop(case)
+    return case, plain_loop(case)
 
 
 def jacobian(case, kind):
     u, du, v = case.u, ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
     (xi,) = case.samples
     if kind == "ufl.derivative":
-        return ufl.derivative(case.form(None), u)
+        return ufl.derivative(case.form(Dt(case.stored)), u)
     w = Dt((1 + 3 * u**2) * du)
     flux = 0.1 * xi * (1 + u**2) * du.dx(0)
     if kind == "Picard":

@@ -100,7 +100,7 @@ def test_ctrl_c_within_petsc_leaves_the_solution_so_far(monkeypatch):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:
-            tdb.solve(stated, (0, 1), 0.1, scheme="be", callback=steps.append)
+            tdb.solve(stated, (0, 1), 0.1, scheme="be", rank=8, callback=steps.append)
     finally:
         signal.signal(signal.SIGINT, handler)
     found = caught.value.solution.final.to_dense()

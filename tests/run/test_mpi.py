@@ -18,6 +18,7 @@ def expect(job, *names, timeout=280):
         (1, "layouts"),
         (2, "layouts every_form free_pressure refusals errors"),
         (2, "lone_choices"),
+        (2, "models other_forms"),
         # Ranks that outnumber the cores spend most of their time waiting.
         pytest.param(3, "layouts small interior_facets", marks=pytest.mark.slow),
         pytest.param(4, "groups", marks=pytest.mark.slow),

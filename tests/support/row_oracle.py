@@ -8,6 +8,7 @@ import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows
 from dolfinx_tdbcur.problem.derivative import terminals_in
+from dolfinx_tdbcur.problem.differences import Differencing
 
 
 def full_assembly(case, sample, state, past, sigma):
@@ -33,7 +34,7 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     problem = tdb.RandomProblem(
         F, case.u, samples=used or case.samples, initial=initial, t=clock, update=case.update
     )
-    parts = record_of(problem).discretise(False)
+    parts = record_of(problem).discretise(Differencing())
     size, modes, samples = parts.space.size, 3, np.array([2, 0, 1, 4, 3])
     if points is None:
         points = np.sort(random.choice(size, min(size, 9), replace=False))
@@ -44,15 +45,15 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
     state, past = random.uniform(0.5, 1, (2, modes, len(samples)))
 
     rows = ChosenRows(parts, points, gains, basis, modes, [data])
-    residual = rows.residual(0, samples, past)(state)
-    everywhere = AllRows(parts, basis, modes, [data]).residual(0, samples, past, state)
-    solve = rows.linearise(0, samples, past, state, np.eye(modes))
+    residual = rows.residual(0, samples, past[None])(state)
+    everywhere = AllRows(parts, basis, modes, [data]).residual(0, samples, past[None], state)
+    solve = rows.linearise(0, samples, past[None], state, np.eye(modes))
     # The solver is the pseudo-inverse of the reduced Jacobian. Its columns show all of it.
     units = [np.repeat(unit[:, None], len(samples), axis=1) for unit in np.eye(len(points))]
     inverses = np.array([solve(unit) for unit in units])
     # Shuffled, so that the factorisation must pivot.
     tests = inverses[:, :, 0].T[::-1]
-    steps = rows.linearise(0, samples, past, state, np.eye(modes), tests)(residual)
+    steps = rows.linearise(0, samples, past[None], state, np.eye(modes), tests)(residual)
     for k in (0, 4):
         vector, matrix = full_assembly(
             case, samples[k], basis @ state[:, k], basis @ past[:, k], sigma

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import always_rows  # noqa: F401
 import basix.ufl
 import launcher
 import numpy as np

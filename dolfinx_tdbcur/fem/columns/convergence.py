@@ -18,7 +18,6 @@ class Convergence:
     Args:
         system: The equation.
         tol: The error to reach, relative to each field.
-        inexactness: The relative tolerance of the linear solver.
         state: The first iterate.
         residual: Its residual, with every equation at size one.
 
@@ -31,21 +30,29 @@ class Convergence:
         self,
         system: System,
         tol: float,
-        inexactness: float,
         state: np.ndarray,
         residual: np.ndarray,
     ) -> None:
-        self._system, self._tol, self._inexactness = system, tol, inexactness
+        self._system, self._tol = system, tol
         self._state, self._iteration = state / system.scales.by_dof, 0
         self._first = self._last = system.space.field_sums(residual * residual)
         self.update, self.rate = np.inf, 1.0
 
-    def reached(self, state: np.ndarray, residual: np.ndarray, *, fresh: bool, sure: bool) -> bool:
+    def reached(
+        self,
+        state: np.ndarray,
+        residual: np.ndarray,
+        inexactness: float,
+        *,
+        fresh: bool,
+        sure: bool,
+    ) -> bool:
         """Take in an iterate, and tell whether its error is small enough.
 
         Args:
             state: The iterate.
             residual: As for the first.
+            inexactness: The relative tolerance of the linear solver.
             fresh: The Jacobian was assembled at the iterate before.
             sure: The linear solver can be relied on to have served every field.
         """
@@ -71,7 +78,7 @@ class Convergence:
             return update < _STAGNANT
         if self._iteration == 1 and not (equation.linear and (newton or rate < 1e-9)):
             rate = max(rate, update if newton else _FIRST_RATE)
-        rate = max(rate, self._inexactness)
+        rate = max(rate, inexactness)
         return rate < 1 and update * rate / (1 - rate) <= self._tol
 
     @property

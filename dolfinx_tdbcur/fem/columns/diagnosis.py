@@ -32,7 +32,7 @@ def is_straight(
     nudge = _NUDGE * space.field_maxima(np.abs(way)) + 100 * tol * system.scales.units
     least = (nudge + 100 * system.scales.noise / space.volumes)[space.field]
     start = (way + least) * system.free
-    miss = solver.inverse(system.times_jacobian(start) - system.residual(u + start))
+    miss = solver.missed(start, system.residual(u + start))
     shares = np.nan_to_num(np.abs(miss) / (np.abs(way) + least), nan=np.inf)
     return bool(space.field_maxima(shares).max() < _BENT)
 

@@ -25,6 +25,9 @@ _STALE = 10  # GMRES iterations after which a new LU factorisation is cheaper th
 # diagonal is anywhere this many times the Jacobian's: when lagging, and to follow plain Newton.
 _UNLIKE = {True: 30.0, False: 3.0}
 _FORCING = {True: 1e-3, False: 1e-6}  # The linear tolerance, likewise.
+_FACTORISING = 0.45  # Nanoseconds for the square of the factors' entries over their rows.
+_PATIENCE = 3.0  # Old factors may waste so many times their cost, as new ones would soon waste.
+_REFINING = 4  # Iterations after which the factors themselves are in doubt.
 _ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
 _NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # PETSc's codes for zero pivots, NaNs and the like.
 
@@ -36,6 +39,7 @@ class Newton:
         stale: The factorisation that preconditions GMRES must be renewed.
         accurate: The last solve met the package's tolerance, not only the user's.
         misled: The Jacobian that the last solve was given slowed it.
+        factorisation: The work of one, in the units of the system's.
         broken: An error unwound through the SNES, which cannot be used again.
     """
 
@@ -60,6 +64,8 @@ class Newton:
         self.snes.setConvergenceTest(self._test)
         self.factorises = self._ksp.getPC().getType() in ("lu", "cholesky")
         self._direct = self.factorises and self._ksp.getType() == "preonly"
+        self._factored_version = self._proven = -1  # Of the system's matrix.
+        self._fill = self.factorisation = self._extra = 0.0
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -67,6 +73,10 @@ class Newton:
         for item in (self._ksp, self.snes, self._x, self._f, self._factored):
             if item is not None:
                 item.destroy()
+
+    def next_sample(self, *, lasting: bool) -> None:
+        """Note that the next solve is of another sample, which may need its own factorisation."""
+        self.stale, self._extra = self.stale or lasting, 0.0
 
     def solve(
         self, start: np.ndarray, tol: float, matrix: Matrix, *, lag: bool
@@ -80,7 +90,7 @@ class Newton:
         self._tol, self._lag, self._given = tol, lag, matrix == "current"
         self._borrowed = lag and matrix == "old"
         self._renew = not (self._given or self._borrowed)
-        self.accurate = self.misled = self._fresh = self._stated = False
+        self.accurate = self.misled = self._fresh = self._stated = self._final = False
         if self.strategy.tune_ksp:
             self._ksp.setTolerances(rtol=max(0.1 * tol, 1e-13) if linear else _FORCING[lag])
         self._x.array_w[:] = system.start_from(start) / system.unit
@@ -97,11 +107,21 @@ class Newton:
             self.snes.setConvergedReason(_REASON.DIVERGED_LINEAR_SOLVE)
         if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
             return None
+        if (
+            self.accurate
+            and self.snes.getIterationNumber() == 1
+            and linear
+            and system.equation.exact
+        ):
+            self._proven = system.version if self._direct and not self.strategy.stated else -1
         self.accurate |= linear and system.equation.exact and self._direct and self._fresh
         return self._x.array_r * system.unit
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array_w[:] = self._system.residual(x.array_r * self._system.unit)
+        if self._final:  # These factors have solved a linear stage in one step before.
+            f.zeroEntries()
+        else:
+            f.array_w[:] = self._system.residual(x.array_r * self._system.unit)
 
     def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         """Assemble if that is due. PETSc factorises only a matrix that has changed."""
@@ -111,16 +131,53 @@ class Newton:
             self._borrowed = False
         self._fresh = self._renew or self._given
         self._given, self._renew = False, not self._lag
-        if self._factored is not None and (self._fresh or self.stale):
+        if self._factored is None:
+            new = system.version != self._factored_version
+        else:
+            new = self._renew_factors()
+        if new:
+            self._factored_version, system.work = system.version, system.work + self.factorisation
+        self._final = self._direct and self._proven == system.version
+
+    def _renew_factors(self) -> bool:
+        """Give the preconditioner the matrix if that is due, and use GMRES if they differ."""
+        system, due = self._system, False
+        if system.version != self._factored_version and (self._fresh or self.stale):
             diagonal = np.abs(system.diagonal())
             unlike = (self._diagonal > _UNLIKE[self._lag] * diagonal).any()
-            if system.space.comm.allreduce(bool(self.stale or unlike), MPI.LOR):
+            if due := system.space.comm.allreduce(bool(self.stale or unlike), MPI.LOR):
                 system.matrix.copy(self._factored, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                self.stale, self._diagonal = False, diagonal
+                self.stale, self._diagonal, self._extra = False, diagonal, 0.0
+        # A factorisation that has left a linear stage unsolved needs GMRES even so.
+        same = (
+            due or system.version == self._factored_version
+        ) and self.snes.getIterationNumber() < _REFINING
+        if same != self._direct:
+            self._direct = same
+            self._ksp.setType("preonly" if same else "gmres")
+        return due
+
+    def _count_solves(self) -> None:
+        """Add the work of a linear solve, and renew factors once they have cost more than that."""
+        system, iterations = self._system, self._ksp.getIterationNumber()
+        if not self._fill:
+            pc, self._fill = self._ksp.getPC(), 2 * system.entries
+            if pc.getType() in ("lu", "cholesky"):
+                self._fill = max(
+                    pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"],
+                    system.entries,
+                )
+            self.factorisation = _FACTORISING * self._fill**2 / system.space.size
+            system.work += self.factorisation
+        work = self._fill if self._direct else (iterations + 1) * (self._fill + system.entries)
+        system.work, self._extra = system.work + work, self._extra + work - self._fill
+        self.stale |= iterations > _STALE or self._extra > _PATIENCE * self.factorisation
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop when every field is accurate, and the user's tolerances are met too."""
         system, strategy, norm = self._system, self.strategy, norms[2]
+        if iteration:
+            self._count_solves()
         if not np.isfinite(norm):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
         if norm == 0:
@@ -131,13 +188,13 @@ class Newton:
         if strategy.stated:
             self._stated |= self._meets_options(iteration, u)
         if iteration == 0:
-            inexactness = 0.0 if self._direct else self._ksp.rtol
-            self._course = Convergence(system, self._tol, inexactness, u, residual)
+            self._course = Convergence(system, self._tol, u, residual)
             return _REASON.ITERATING
         course, sure = self._course, strategy.scaled or self._direct
-        self.accurate |= course.reached(u, residual, fresh=self._fresh, sure=sure)
+        self.accurate |= course.reached(
+            u, residual, 0.0 if self._direct else self._ksp.rtol, fresh=self._fresh, sure=sure
+        )
         self._fresh = False
-        self.stale |= self._ksp.getIterationNumber() > _STALE
         if self.accurate and (self._stated or not strategy.binding):
             return _REASON.CONVERGED_SNORM_RELATIVE
         if course.rate > _SLOW:
@@ -182,6 +239,24 @@ class Newton:
             self._ksp.solve(self._f, self._x)
             self._ksp.setTolerances(rtol, atol)
         return self._x.array_r * self._system.unit
+
+    def missed(self, change: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Return by how much a step of Newton's method for a residual misses a change."""
+        system = self._system
+        system.work += self._fill
+        if self._direct:
+            return change - self.inverse(residual)
+        self._x.array_w[:] = change / system.unit
+        system.matrix.mult(self._x, self._f)
+        return self.inverse(self._f.array_r - residual)
+
+    def transposed(self, vector: np.ndarray) -> np.ndarray:
+        """Solve roughly with the transpose of the matrix, after `factorise`."""
+        self._f.array_w[:] = vector
+        self._ksp.setTolerances(0.2 * _ROUGHLY)
+        solve = self._ksp.getPC().applyTranspose if self.factorises else self._ksp.solveTranspose
+        solve(self._f, self._x)
+        return self._x.array_r.copy()
 
     def cause(self) -> str:
         """Say why the last solve failed."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -47,6 +47,10 @@ class Findings:
         bent: The stages that are too far from linear for any shortcut.
         noise: For each calibration, the norm below which each field is round-off.
         complaints: The text of each kind of warning that is due.
+        pins: Those of the constants that were free.
+        constraints: The fields with zeros on the Jacobian's diagonal.
+        work: An estimate of the nanoseconds that they took, from counts,
+        factorisation: and that one factorisation takes.
     """
 
     iterations: int = 0
@@ -54,6 +58,27 @@ class Findings:
     bent: list[Data] = field(default_factory=list)
     noise: list[np.ndarray] = field(default_factory=list)
     complaints: dict[str, str] = field(default_factory=dict)
+    pins: set[int] = field(default_factory=set)
+    constraints: set[int] = field(default_factory=set)
+    work: float = 0.0
+    factorisation: float = 0.0
+
+    @classmethod
+    def of_all(cls, parts: list[Findings]) -> Findings:
+        """Return the sum of several, but for their bent stages."""
+        return cls(
+            sum(part.iterations for part in parts), sum(part.stages for part in parts), [],
+            [noise for part in parts for noise in part.noise],
+            {kind: text for part in parts for kind, text in part.complaints.items()},
+            set().union(*(part.pins for part in parts)),
+            set().union(*(part.constraints for part in parts)), sum(part.work for part in parts),
+            max(part.factorisation for part in parts),
+        )  # fmt: skip
+
+    @property
+    def usual_noise(self) -> np.ndarray:
+        """The median of `noise`."""
+        return np.median(self.noise, axis=0)
 
     def is_bent(self, data: Data) -> bool:
         """Tell whether a stage is among `bent`."""
@@ -83,12 +108,8 @@ class ColumnSolver:
 
     def forget(self) -> None:
         """Drop all that earlier solves left, so that the next do not depend on them."""
-        self.findings, self._borrow = Findings(), True
+        self._borrow, self._sample = True, -1
         self._calibrated: tuple[int, bool] | None = None  # On which sample, and whether scaled.
-        self.release_matrix()
-
-    def release_matrix(self) -> None:
-        """Note that the system's matrix was overwritten."""
         self._holder: tuple[Data, int] | None = None  # The stage and sample whose Jacobian it is.
 
     def solve(
@@ -98,25 +119,32 @@ class ColumnSolver:
         past: np.ndarray,
         before: np.ndarray,
         tol: float,
+        findings: Findings,
         guess: np.ndarray | None = None,
+        *,
+        lasting: bool = False,
     ) -> np.ndarray:
         """Solve one stage of one sample.
 
         Args:
             data: The stage's deterministic data.
             sample: The sample.
-            past: Its z.
+            past: Its known functions.
             before: The state before, from which plain Newton starts.
             tol: The error to reach, relative to each field.
+            findings: Collects what the solve shows.
             guess: A better start. Without one, no shortcut is taken.
+            lasting: Many stages of this sample follow, so it gets a factorisation of its own.
 
         Raises:
             StageFailure: Newton's method failed, whatever the strategy.
         """
-        system, findings = self.system, self.findings
+        system, self.findings, work = self.system, findings, self.system.work
         system.load(data, sample, past)
-        self._data, self._sample, self._tol = data, sample, tol
-        findings.stages += 1
+        if sample != self._sample:
+            for solver in self._solvers.values():
+                solver.next_sample(lasting=lasting and not system.equation.uniform)
+        self._data, self._sample, self._tol, self._lasting = data, sample, tol, lasting
         with np.errstate(all="ignore"):
             if self._calibrated and system.find_floating(before):
                 self._calibrated = None
@@ -124,7 +152,28 @@ class ColumnSolver:
                 u = self._plain(before)
             else:
                 u = self._shortcut(guess, before)
-            return self._balanced(u) if system.floating else u
+            u = self._balanced(u) if system.floating else u
+        findings.stages, findings.work = findings.stages + 1, findings.work + system.work - work
+        findings.factorisation = self._last.factorisation
+        return u
+
+    def duals(self, state: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return `loads @ inv(A)`, (k, owned), for the loaded stage's Jacobian A at a state."""
+        system = self.system
+        self.forget()
+        system.calibrate(state, scaled=True, symmetric=False)
+        key = (bool(system.scales.constraints.any()), "duals")
+        if key not in self._solvers:
+            strategy = strategies(system.space, {}, saddle=key[0]).tuned
+            self._solvers[key] = Newton(system, replace(strategy, lag_factors=False))
+        solver, loads = self._solvers[key], loads * system.unit
+        if solver.factorise():
+            found = np.reshape([solver.transposed(load) for load in loads], loads.shape)
+            # Without them, the scaled residual must serve.
+            loads = (
+                found if system.space.comm.allreduce(np.isfinite(found).all(), MPI.LAND) else loads
+            )
+        return loads * system.gain
 
     def _balanced(self, u: np.ndarray) -> np.ndarray:
         """Meet the equations that the pins replaced, and put the free constants' means at zero."""
@@ -138,6 +187,7 @@ class ColumnSolver:
             system.sink = system.sink + sink
             u = self._plain(u)
         for level in system.floating:
+            self.findings.pins.add(level.pin)
             u = level.centred(system.space.comm, u[:, None])[:, 0]
         return u
 
@@ -187,13 +237,16 @@ class ColumnSolver:
         # LU may pass over a pivot of mere round-off, and give one solution of many.
         if u is not None and new and self._last.factorises:
             u = None if diagnosis.is_singular(system, self._last.inverse) else u
-        self._holder = None if u is None else (self._data, self._sample)
+        # A start that is the solution already leaves the matrix as it was.
+        untouched = matrix == "none" and not self._last.snes.getIterationNumber()
+        self._holder = None if u is None or untouched else (self._data, self._sample)
         return u
 
     def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
         self.system.calibrate(u, scaled=scaled, symmetric=self._strategies[False].tuned.symmetric)
         self._calibrated = self._sample, scaled
         self.findings.noise.append(self.system.scales.noise)
+        self.findings.constraints.update(np.flatnonzero(self.system.scales.constraints).tolist())
         for solver in self._solvers.values():
             solver.stale = True
         return "current"
@@ -201,10 +254,14 @@ class ColumnSolver:
     def _matrix(self) -> Matrix:
         if self._holder is None:
             return "none"
-        (data, _), equation = self._holder, self.system.equation
-        if equation.uniform:
-            same = equation.same_jacobian(data, self._data)
-            return "current" if self.system.space.comm.allreduce(same, MPI.LAND) else "none"
+        (data, sample), system = self._holder, self.system
+        if system.equation.linear:
+            same = (sample == self._sample or system.equation.uniform) and system.same_operator(
+                data, self._data
+            )
+            return "current" if same else "none"
+        if sample == self._sample:
+            return "old" if system.same_step(data, self._data) else "none"
         return "old" if self._borrow and data is self._data else "none"
 
     def _run(self, way: str, start: np.ndarray, matrix: Matrix, lag: bool) -> np.ndarray | None:

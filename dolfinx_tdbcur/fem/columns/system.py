@@ -19,6 +19,8 @@ from dolfinx_tdbcur.lowrank.selection import take_rows
 
 _NO_GAP = 1e-6  # Dirichlet data this near the state, relative to its field, need no lifting.
 _CANCELLED = 1e-13  # A sum of terms that is this share of their size is zero.
+_CALL = 8e4  # Nanoseconds beside the kernels: in Python,
+_BY_DOF, _BY_ENTRY = 10.0, 5.0  # and in PETSc.
 _SHIFT = 100.0  # A constant of this many units stands out from the round-off of other terms.
 
 
@@ -29,6 +31,9 @@ class System:
 
     Attributes:
         matrix: The last Jacobian assembled.
+        version: Counts those.
+        entries: The number of its entries.
+        work: The nanoseconds of all work so far, estimated from counts.
         scales: The sizes of the fields, at the last calibration.
         levels: The constants that no Dirichlet condition fixes.
         floating: Those that the stage at hand leaves free.
@@ -48,14 +53,17 @@ class System:
         self._assemble_residual = vector_assembler(equation.residual, space)
         self._target = fem.Function(space.V)
         self._lifting = [[fem.dirichletbc(self._target, [boundary.local_dofs] * 2, space.V)]]
-        self._arrays = {function: function.x.array for function in (inputs.state, inputs.past)}
+        self._arrays = {f: f.x.array for f in (inputs.state, *equation.pasts.values())}
         self._fixed = space.labels[boundary.dofs].astype(PETSc.IntType)
         self.free = np.ones(space.owned, dtype=bool)
         self.free[boundary.dofs] = False
         self.unit = self.gain = self._balance = np.ones(space.owned)
         self.levels = self._levels = null_space.levels(space, self.free)
         self.floating: list[Level] = []
-        self._lift = False
+        self._lift, self.version, self.work = False, 0, 0.0
+        self.entries = float(self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"])
+        self.residual_work = space.comm.allreduce(equation.residual.work)
+        self.jacobian_work = space.comm.allreduce(equation.jacobian.work) + _BY_ENTRY * self.entries
         self._data: Data | None = None
 
     def destroy(self) -> None:
@@ -64,9 +72,9 @@ class System:
             item.destroy()
 
     def load(self, data: Data, sample: int, past: np.ndarray) -> None:
-        """Set the stage's data, the sample's parameters and its z."""
+        """Set the stage's data, the sample's parameters and its known functions (slots, owned)."""
         self._inputs.load(data, sample)
-        self._set(self._inputs.past, past)
+        self._set_pasts(past)
         if data is not self._data:
             self._data, self._values = data, self._boundary.everywhere.at(data)
         self._past, self._lift = past, False
@@ -97,11 +105,16 @@ class System:
         if self.space.comm.size > 1:
             function.x.scatter_forward()
 
+    def _set_pasts(self, values: np.ndarray) -> None:
+        for function, own in zip(self.equation.pasts.values(), values, strict=True):
+            self._set(function, own)
+
     def raw_residual(self, u: np.ndarray) -> np.ndarray:
         """Return the residual at `u`, unscaled; a Dirichlet row holds u - g."""
         self._set(self._inputs.state, u)
         dofs, residual = self._boundary.dofs, self._residual.array
         self._assemble_residual(residual)
+        self.work += self.residual_work + _CALL + _BY_DOF * self.space.size
         self._lift = self._lift and self._misses_data(u)
         if self._lift:
             forms, state = [self.equation.jacobian.compiled], [self._inputs.state.x.array]
@@ -134,6 +147,7 @@ class System:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
         self._set(self._inputs.state, u)
         self._assemble_jacobian()
+        self.version, self.work = self.version + 1, self.work + self.jacobian_work
         return self.matrix
 
     def jacobian(self, u: np.ndarray) -> None:
@@ -145,9 +159,21 @@ class System:
         self.matrix.diagonalScale(self._gain_vector, self._unit_vector)
         self.matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
 
-    def times_jacobian(self, change: np.ndarray) -> np.ndarray:
-        """Return what `matrix` says a change of the state does to the scaled residual."""
-        return scaling.multiply(self.matrix, (change / self.unit)[:, None])[:, 0]
+    def same_step(self, data: Data, other: Data) -> bool:
+        """Tell whether two stages have about the same sigma."""
+        return bool(
+            np.isclose(data[self._inputs.sigma], other[self._inputs.sigma], rtol=0.2, atol=0).all()
+        )
+
+    def same_operator(self, data: Data, other: Data) -> bool:
+        """Tell whether a sample of a linear problem has one Jacobian at two stages."""
+        read = self.equation.jacobian_inputs
+        same = not self.equation.lagged and all(
+            data[key] is other[key] or np.array_equal(data[key], other[key])
+            for key in read
+            if key in data
+        )
+        return same if self.space.comm.size == 1 else self.space.comm.allreduce(same, MPI.LAND)
 
     def diagonal(self) -> np.ndarray:
         """Return the diagonal of `matrix`."""
@@ -186,10 +212,13 @@ class System:
         return bool((self.space.field_rms(change) <= _CANCELLED * terms).all())
 
     def _has_mass(self, level: Level, u: np.ndarray) -> bool:
-        before = self.raw_residual(u).copy()
-        self._set(self._inputs.past, self._past + self._shift(level) * level.one)
+        """Tell whether the constant acts both now and from the past, and so is never free."""
+        before, shift = self.raw_residual(u).copy(), self._shift(level) * level.one
+        if self._unmoved(level, self.raw_residual(u + shift) - before):
+            return False
+        self._set_pasts(self._past + shift)
         change = self.raw_residual(u) - before
-        self._set(self._inputs.past, self._past)
+        self._set_pasts(self._past)
         return not self._unmoved(level, change)
 
     def find_floating(self, u: np.ndarray) -> bool:

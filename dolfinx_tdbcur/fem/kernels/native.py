@@ -82,11 +82,12 @@ class Job:
             for array, dtype in zip((*geometry, source, gather, scatter), types, strict=True)
         ]
         self._kernel, self._entities = kernel, len(scatter)
-        self._sizes = (geometry[0].shape[1], len(source), scatter.shape[1])
+        sizes = (geometry[0].shape[1], len(source), scatter.shape[1])
+        self.scratch = LANES * sum(sizes)
         self.work = len(scatter) * kernel.work_with(len(source) + scatter.shape[1])
         self._job = _Job(
             (kernel.stock, kernel.prepare, kernel.vector, kernel.cells),
-            (kernel.reads_coordinates, len(scatter), kernel.tape, *self._sizes),
+            (kernel.reads_coordinates, len(scatter), kernel.tape, *sizes),
             tuple(array.ctypes.data for array in self._arrays),
         )
 
@@ -118,7 +119,7 @@ class OneSample:
         self, jobs: list[Job], values: list[np.ndarray], constants: np.ndarray, rows: int
     ) -> None:
         self._out = np.empty(rows)
-        scratch = np.empty(LANES * max(sum(job._sizes) for job in jobs))
+        scratch = np.empty(max(job.scratch for job in jobs))
         self._alive = (jobs, values, constants, scratch)
         pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
         shared = (pointers, constants.ctypes.data, scratch.ctypes.data, self._out.ctypes.data)

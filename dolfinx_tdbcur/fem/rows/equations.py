@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_tdbcur.fem.boundary import Boundary, BoundaryRows
 from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.equation import Equation, PatchForm
-from dolfinx_tdbcur.fem.kernels import native, work
+from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.rows.patch import Patch, PatchInputs
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.selection import locate, take_rows
@@ -34,6 +34,9 @@ class _OnPatch:
         self, patch: Patch, parts: Discretisation, frame: np.ndarray, size: int, stages: list[Data]
     ) -> None:
         self.patch, self._inputs = patch, parts.inputs
+        read, pasts = set(patch.program.coefficients), parts.equation.pasts.values()
+        self._pasts = [(k, past) for k, past in enumerate(pasts) if past in read]
+        self._reads_state = parts.inputs.state in read
         self.frame = patch.take(parts.space.V, frame)
         self.basis = self.frame[:, :size]
         self._stages = PatchInputs(patch, parts.inputs, *stages)
@@ -43,12 +46,12 @@ class _OnPatch:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from coefficients to the kernels' output, in whole lanes."""
         values, constants = self._stages.pack(native.padded(samples), stage)
-        reads = self.patch.program.coefficients
-        if any(f is self._inputs.past for f in reads):
-            values[self._inputs.past] = self.frame[:, : len(past)] @ native.padded(past)
+        for k, function in self._pasts:
+            values[function] = self.frame[:, : past.shape[1]] @ native.padded(past[k])
 
         def assemble(coefficients: np.ndarray) -> np.ndarray:
-            values[self._inputs.state] = self.basis @ native.padded(coefficients)
+            if self._reads_state:
+                values[self._inputs.state] = self.basis @ native.padded(coefficients)
             return self._stages.assemble(values, constants)
 
         return assemble
@@ -61,15 +64,13 @@ class ChosenRows:
         parts: The discretisation.
         points: The paper's p, as global DOFs.
         gains: The factor on each row.
-        frame: (owned, k). A stage's z is its leading columns times `past`, and its state lies in
-            the first columns.
+        frame: (owned, k). A stage's known functions are its leading columns times `past`,
+            (slots, columns, samples), and its state lies in the first columns.
         size: The number of those columns, the paper's r_delta.
         stages: The data of each stage.
 
     Attributes:
         block: A good number of samples to work on at once.
-        residual_work: The nanoseconds that an evaluation of `residual` takes for each sample, with
-            the product that gives the state on the patch; see kernels/work.py.
     """
 
     def __init__(
@@ -96,8 +97,13 @@ class ChosenRows:
 
         self._residual = on_patch(parts.equation.residual)
         self._jacobian = functools.cache(lambda: on_patch(parts.equation.jacobian))
-        if space.comm.size > 1:  # It may never be needed, but ranks cannot make it one by one.
+        self._load = functools.cache(
+            lambda: on_patch(parts.equation.load or parts.equation.residual)
+        )
+        if space.comm.size > 1:  # They may never be needed, but ranks cannot make them one by one.
             self._jacobian()
+            if parts.equation.linear:
+                self._load()
 
         fixed = points[self._fixed_rows]
         self._fixed_gains = gains[self._fixed_rows, None]
@@ -113,27 +119,26 @@ class ChosenRows:
         groups = 100_000 // (native.LANES * max(len(self._residual.frame), 50))
         self.block = native.LANES * (max(groups, 8) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
-        self._form, self._dofs = parts.equation.jacobian, free[0]
-        self._state_work = work.PRODUCT * self._residual.basis.size
-        self.residual_work = self._residual.patch.work + self._state_work
-        self._is_split = space.comm.size > 1
-
-    @functools.cached_property
-    def jacobian_work(self) -> float:
-        """As `residual_work`, for the Jacobian's entries: without reducing and factorising them."""
-        if self._is_split:
-            return self._jacobian().patch.work + self._state_work
-        return self._form.work_around(self._dofs) + self._state_work
 
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from coefficients (m, samples) to residual rows (p, samples)."""
-        assemble = self._residual.bind(stage, samples, past)
+        return self._rows(self._residual, stage, samples, past)
+
+    def at_zero(self, stage: int, samples: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """Return a linear problem's residual rows at the state zero, by cheaper kernels."""
+        zero = np.zeros((self._fixed_basis.shape[1], len(samples)))
+        return self._rows(self._load(), stage, samples, past)(zero)
+
+    def _rows(
+        self, form: _OnPatch, stage: int, samples: np.ndarray, past: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        assemble = form.bind(stage, samples, past)
         dirichlet = self._dirichlet[stage](samples) if self._dirichlet else None
 
         def rows(coefficients: np.ndarray) -> np.ndarray:
-            result = (self._residual.patch.combine @ assemble(coefficients))[:, : len(samples)]
+            result = (form.patch.combine @ assemble(coefficients))[:, : len(samples)]
             if dirichlet is not None:
                 gap = self._fixed_basis @ coefficients - dirichlet
                 result[self._fixed_rows] = self._fixed_gains * gap
@@ -155,7 +160,7 @@ class ChosenRows:
         Args:
             stage: The stage.
             samples: The samples.
-            past: The coefficients of their z.
+            past: The coefficients of their known functions.
             at: The coefficients of the states to linearise at.
             change: (m, m), a change of basis that leaves the reduced Jacobians well conditioned.
             tests: (m, p). Solve `tests @ G x = tests @ r`, and not `G x = r` by least squares.

@@ -127,8 +127,11 @@ class DofOrder:
 
     def positions(self, dofs: np.ndarray) -> list[int]:
         """Return the places in the file of the owned DOFs that the ranks name."""
-        labels = self.comm.gather(dofs.astype(np.int64) + self._start)
-        found = None if labels is None else np.argsort(self._labels)[np.concatenate(labels)]
+        return self.places(np.concatenate(self.comm.allgather(dofs.astype(np.int64) + self._start)))
+
+    def places(self, labels: np.ndarray) -> list[int]:
+        """Return the places in the file of some global indices."""
+        found = np.argsort(self._labels)[labels] if self.comm.rank == 0 else None
         return self.comm.bcast(found).tolist()
 
     def labels(self, positions: list[int]) -> np.ndarray:

@@ -42,33 +42,31 @@ class Contents:
     def of_results(
         cls,
         order: DofOrder,
-        states: Sequence[Snapshot | tuple[float, Factors]],
-        weights: np.ndarray,
+        states: Sequence[Snapshot],
         history: Sequence[object],
         column_solves: int,
         chosen_dofs: np.ndarray,
-        outputs: Mapping[str, np.ndarray] | None = None,
+        outputs: Mapping[str, np.ndarray],
     ) -> Contents:
         """Return the contents that make up a solution. Collective."""
-        records = [s if isinstance(s, Snapshot) else Snapshot(order.V, *s, weights) for s in states]
         header = {
             "kind": "solution",
             "space": order.describe(),
-            "times": [state.t for state in records],
+            "times": [state.t for state in states],
             "history": [vars(record) for record in history],
             "column_solves": column_solves,
             "chosen_dofs": order.positions(chosen_dofs),
-            "outputs": list(outputs or {}),
+            "outputs": list(outputs),
         }
-        contents = cls(header, {"weights": weights}, {})
-        for number, state in enumerate(records):
+        contents = cls(header, {"weights": states[-1].weights}, {})
+        for number, state in enumerate(states):
             contents.add_factors(f"states/{number}", state.factors)
             if state.rate is not None:
                 contents.add_factors(f"rates/{number}", state.rate)
                 if state.rate.basis is state.factors.basis:
                     del contents.vectors[f"rates/{number}/basis"]
         # A name is the user's text, so it stays in the header.
-        for number, values in enumerate((outputs or {}).values()):
+        for number, values in enumerate(outputs.values()):
             contents.arrays[f"outputs/{number}"] = values
         return contents
 
@@ -147,6 +145,11 @@ class Reader:
         with together(self._comm):
             if self._archive and order.oriented:
                 self._orientations = self._archive.array("orientations").astype(np.int64)
+
+    @property
+    def turned(self) -> bool:
+        """Whether some DOFs meant something else where the file was written."""
+        return self._comm.bcast(not np.array_equal(self._orientations, self._order.orientations))
 
     def close(self) -> None:
         """Close the file."""

@@ -124,6 +124,15 @@ def test_random_stiff_kinetics_stay_on_the_branch_of_the_plain_loop(seed):
 
 def test_witnesses_see_a_shortcut_that_takes_another_branch(monkeypatch):
     monkeypatch.setattr(diagnosis, "is_straight", lambda *_: True)
-    case, _ = kinetics(11)
+    case, _ = kinetics(3)
     with pytest.warns(tdb.AccuracyWarning, match="exceeds tol"):
         tdb.solve(case.problem(), case.t_span, case.dt, scheme=case.scheme, tol=1e-3, witnesses=30)
+
+
+def test_a_linear_problem_at_rest_lends_no_sample_the_matrix_of_another():
+    u, v, k, t = Kinetics.u, Kinetics.v, xi[0] + 2, Kinetics.t
+    F = ufl.inner(tdb.Dt(u) + k * u - ufl.conditional(t > 1.5, 1.0, 0.0) * ufl.as_vector([1, 1]), v)
+    values = np.outer(np.linspace(-1, 1, 5), np.ones(3))
+    problem = tdb.RandomProblem(F * ufl.dx, u, t=t, samples={xi: values}, initial=0.0)
+    found = tdb.solve_full(problem, (0, 2), 1.0, scheme="be").final.to_dense()
+    np.testing.assert_allclose(found[0], 1 / (3 + values[:, 0]), rtol=1e-12)

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 import storage_runs as runs
 from data import make_format_1 as stored
+from data import make_format_2
 from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
@@ -115,6 +116,37 @@ def test_files_of_format_1_still_open(tmp_path):
         assert solution.times == pytest.approx([0, 0.1 * steps])
         assert len(solution.history) == steps
     assert len(seen) == 2
+
+
+def test_files_of_format_2_still_open_and_predict(tmp_path):
+    (V, speed, run), new = make_format_2.swing(MPI.COMM_SELF), np.array([1.234, 1.9])
+    checkpoint, speeds = (
+        shutil.copy(DATA / "checkpoint_format_2.tdb", tmp_path),
+        make_format_2.SPEEDS,
+    )
+    saved, half = (
+        tdb.load(p, V, problem=run["problem"]) for p in (DATA / "results_format_2.tdb", checkpoint)
+    )
+    resumed = tdb.solve(**run, checkpoint=checkpoint)
+    assert 0.2 < half.final.t < saved.final.t == resumed.final.t == 0.6
+    for solution in (saved, half, resumed):
+        for found, k in ((solution, speeds), (solution.predict({speed: new}), new)):
+            angles = np.outer(found.step_times, k)
+            np.testing.assert_allclose(found.outputs["middle"], np.cos(angles), atol=2e-4)
+            np.testing.assert_allclose(
+                found.outputs["energy"], (k * np.cos(angles)) ** 2, atol=1e-3
+            )
+            np.testing.assert_allclose(
+                found.final.rate().at(0.2), -k * np.sin(angles[-1]), atol=3e-4
+            )
+
+
+def test_a_checkpoint_of_format_1_goes_on_by_the_chain_rule(tmp_path):
+    checkpoint = shutil.copy(DATA / "chain_rule_format_1.tdb", tmp_path)
+    with pytest.warns(UserWarning, match="chain rule"):
+        found = tdb.solve(stored.cooling(), **stored.RUN, checkpoint=checkpoint).final.at(0.5)
+    # Backward Euler on 2 u u' = -rate u, where a whole difference would be of u^2.
+    np.testing.assert_allclose(found, 1 - 0.2 * stored.RATES, atol=1e-7)
 
 
 def test_a_periodic_mesh(tmp_path):

@@ -1,0 +1,306 @@
+"""Steers a window under `tol`: to its share of the error, by the least work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_tdbcur.method import audit, costs, mending, pod
+from dolfinx_tdbcur.method.columns import Job
+from dolfinx_tdbcur.method.control import Targets, Tolerance
+from dolfinx_tdbcur.method.costs import WINDOW_BYTES, Costs
+from dolfinx_tdbcur.method.frame import Frame
+from dolfinx_tdbcur.method.growth import Probe
+from dolfinx_tdbcur.method.norm import Basis
+from dolfinx_tdbcur.method.rows import Rows, linearise
+from dolfinx_tdbcur.method.screening import SKETCH, Screening, screen
+from dolfinx_tdbcur.method.supervision import Pace, Pass, RankLimit, Supervisor
+from dolfinx_tdbcur.method.sweep import Sweep, sweep
+
+_HELD = 0.02  # Of the window's error, the least direction that the library holds.
+_STALE = 5.0  # Columns that were solved for an error this many times too large are solved anew.
+_MENDS = 5  # Tries to make the rows give the columns, before the window is halved.
+_TRIAL = 64  # The fewest samples of a trial,
+_TRIAL_STEPS = 4  # the steps at which it is screened,
+_TRIAL_SHARE = 1 / 3  # and the most that it may cost, against the pass over all.
+_THINNING = 0.1  # Likewise, for a try with fewer rows.
+_SUSPECTS = 8  # Of each kind, that are screened after the pass over all.
+_RARE = 6.0  # Times the allowed error, from which such a sample is solved in full.
+_USUAL_RATIO = 2.0  # The error for a score of one, until an audit has shown it.
+_SETTLED = 1.3  # After a good trial, the pass over all stands up to this excess: it was costly.
+_SHORTER, _LONGER = 0.75, 1.05  # The cost of a step in half the window, to halve or to double it.
+_GAIN = 2.0  # New columns should shrink the error by this factor.
+_EASY = 0.2  # After a window that used only this share of its error, the next
+_FEWER = {True: 6, False: 20}  # does without one in so many columns.
+_NONLINEAR = (2.5, 0.2)  # Residuals and Jacobians in a stage, until a sweep has shown them.
+
+
+@dataclass
+class _Search:
+    """How the search for columns has gone.
+
+    Attributes:
+        used: The columns of the basis at the last audit,
+        excess: and its error.
+        slow: The audits at which the error had hardly fallen,
+        hopeless: and those in a row at which the columns were bound to run out.
+    """
+
+    used: int = 0
+    excess: float = np.inf
+    slow: int = 0
+    hopeless: int = 0
+
+
+class Auditor(Supervisor):
+    """Audits each pass, and weighs the rows against full solves."""
+
+    _ratio: float | None  # The error for a score of one, once an audit has shown it.
+
+    def _threshold(self) -> float:
+        return _HELD * self._allowed
+
+    @property
+    def _allowed(self) -> float:
+        return self.targets.audit or 0.0
+
+    def _targets(self, steps: int) -> Targets:
+        assert isinstance(self.setting.control, Tolerance)
+        share = self.pace.growth.share(self.library.plans[:steps])
+        return self.setting.control.window(share, steps, self.targets.columns)
+
+    def begin(self, samples: np.ndarray, more: Sequence[Job]) -> np.ndarray:
+        """Solve the first columns, and learn from a probe among them what the window may spend."""
+        library, plans = self.library, self.library.plans
+        self._mends, self._sunk, self._search, self._halved = 0, 0.0, _Search(), np.inf
+        self._counts = (1.0, 1 / len(library.step_of)) if self.setting.model.linear else _NONLINEAR
+        # An oscillation would pass for growth.
+        if library.width > 1 or not (plans[0].stride.remaining or plans[0].number):
+            return library.add(samples, more)
+        probe = Probe(library, int(samples[0]), self.direction)
+        found = library.add(samples, [probe.job, *more])
+        growth, self.direction = probe.outcome(found[0], self.pace.growth)
+        self.pace = replace(self.pace, growth=library.basis.layout.comm.bcast(growth))
+        better = self._targets(len(plans)).audit or 0.0
+        if len(plans) > self.pace.growth.longest + 1:
+            self.shorten(len(plans) / math.ceil(len(plans) / self.pace.growth.longest))
+        if _STALE * better < self._allowed:
+            self.shorten(len(plans))
+        self.targets = replace(self.targets, audit=better)
+        return found[1:]
+
+    def _costs(self, size: int) -> Costs:
+        model = self.setting.model
+        rows = size + self.setting.options.oversampling + math.ceil(self.pace.spare * size)
+        return Costs(model, size, min(rows, model.space.size), *self._counts)
+
+    @property
+    def _column(self) -> float:
+        """The work of a full solve through the window."""
+        summary = self.library.summary
+        return summary.work * len(self.library.step_of) / summary.stages
+
+    def _screened(self, work: Costs) -> int:
+        """Return the number of samples to screen in each step of the last pass."""
+        stages = len(self.library.step_of)
+        other = len(self.library) * self._column + work.sweep(self.count, stages)
+        return self.setting.watchlist.affordable(other / work.screening(stages))
+
+    def _last_pass(self, size: int, steps: int) -> float:
+        work, stages = self._costs(size), int((self.library.step_of < steps).sum())
+        screening = work.screening(self._screened(work) * stages)
+        return work.choice() + work.sweep(self.count, stages) + screening
+
+    def basis(self) -> Basis | None:
+        """Return a POD of the columns, unless a shorter window or full solves are cheaper."""
+        library, steps, comm = self.library, len(self.library.plans), self.library.basis.layout.comm
+        if len(library) + 2 >= self.count:
+            return None
+        self._tight = audit.tightening(library, self._allowed)
+        stress = audit.emphasis(library, library.sizes, library.samples, self._tight)
+        directions = pod.directions(library, stress, self.pace.cut * self._allowed)
+        basis = pod.basis(library, directions, split=self.pace.split)
+        work, full = self._last_pass(basis.size, steps), (self.count - len(library)) * self._column
+        if steps > 1:
+            self._weigh_half(stress, basis.size, library.held + directions.shape[1], full)
+        if comm.bcast(not costs.pays(work, self._sunk, full, self._first_pace.full)):
+            self.pace = replace(self._first_pace, growth=self.pace.growth)
+            self.pace = replace(self.pace, full=self.pace.full + 1)
+            return None
+        self.pace = replace(self.pace, full=0)
+        self._sunk += self._costs(basis.size).choice()
+        return basis
+
+    def _weigh_half(self, stress: np.ndarray, size: int, joint: int, full: float) -> None:
+        """Halve the window if that is much cheaper, or if its states would take too much memory."""
+        library, comm = self.library, self.library.basis.layout.comm
+        steps, half = len(library.plans), (len(library.plans) + 1) // 2
+        allowed = self._targets(half).audit or 0.0
+        fewer = pod.directions(library, stress[: library.width * half], self.pace.cut * allowed)
+        smaller = (library.held + fewer.shape[1]) * size // max(joint, 1)
+        columns = len(library) * self._column / steps
+        restart = len(library) * library.summary.factorisation
+        by_step = [
+            columns + (self._last_pass(m, count) + restart) / count
+            for m, count in ((smaller, half), (size, steps))
+        ]
+        self._halved = comm.bcast(by_step[0] / min(by_step[1], columns + full / steps))
+        large = 8 * len(stress) * size * self.count > WINDOW_BYTES * comm.size
+        if comm.bcast(large or (self._halved < _SHORTER and _STALE * allowed >= self._allowed)):
+            self.shorten(half)
+
+    def extra_rows(self, frame: Frame) -> int:
+        """See `Supervisor`."""
+        return self._costs(frame.size).rows - frame.size
+
+    def passes(self, rows: Rows) -> Iterator[Pass]:
+        """Yield a trial on a few samples, where that is far cheaper, and then the pass over all."""
+        library, watchlist, work = (
+            self.library,
+            self.setting.watchlist,
+            self._costs(rows.frame.size),
+        )
+        steps, stages = len(library.plans), len(library.step_of)
+        self._chosen, self._ratio, turn = rows, None, library.plans[0].number + self.setbacks
+        rows, comm = mending.equations(rows, self.pace), library.basis.layout.comm
+        few = np.flatnonzero(watchlist.at(turn, max(_TRIAL, 2 * len(library))))
+        again = work.sweep(len(few), stages)
+        trial = again + work.screening(len(few) * stages * min(_TRIAL_STEPS / steps, 1))
+        last = self._last_pass(work.size, steps) - work.choice()
+        if comm.bcast(len(few) and trial < _TRIAL_SHARE * last):
+            self._sunk += trial
+            samples = np.union1d(few, mending.checked(rows))
+            yield rows, samples, self._glances(few)
+            if comm.bcast(again < _THINNING * work.sweep(self.count, stages)):
+                with self.clock("selection"):
+                    rows = mending.thinned(rows, samples, self._audit)
+        self._sunk += last
+        count = comm.bcast(self._screened(work))
+        watched = [np.flatnonzero(watchlist.at(turn + j, count)) for j in range(steps)]
+        yield rows, np.arange(self.count), watched
+
+    def accepts(self, rows: Rows, swept: Sweep) -> bool:
+        """Audit a sweep: first on the columns of its basis, then on the screened samples."""
+        self._counts = swept.evaluations, swept.linearisations
+        with self.clock("screening"):
+            self._audit = audit.Audit(rows.frame, swept, self._allowed, self._tight)
+            good = self._ratio is not None or self._serves_columns()
+        if not good or not super().accepts(rows, swept):
+            return False
+        with self.clock("screening"):
+            if self.duals is None:
+                self.duals = linearise(rows.frame).duals(SKETCH)
+            screening = screen(rows.frame, swept, self.duals, self._audit.stress)
+            last = len(swept.samples) == self.count
+            if last and len(screening.samples) + len(self.library) + len(swept.failed) < self.count:
+                screening = screening.without(self._rare(rows))
+        good = not len(screening.samples) or self._serves_others(screening, swept)
+        if good and self.library.basis.layout.comm.bcast(
+            len(self.unserved) > self._affordable(rows.frame.size)
+        ):
+            self.library.add(self.unserved[:_SUSPECTS])  # There may be many more like them.
+            self.setbacks, good = self.setbacks + 1, False
+        self.unserved = self.unserved[: None if good else 0]
+        return good
+
+    def _affordable(self, size: int) -> float:
+        """Return the number of samples that are better solved in full than by another pass."""
+        if len(self.library) + _SUSPECTS > self.setting.most_columns:
+            return np.inf
+        return max(self._last_pass(size, len(self.library.plans)) / self._column / 2, _SUSPECTS)
+
+    def _rare(self, rows: Rows) -> np.ndarray:
+        """Screen the samples that stand out from all, and list the bad ones as `unserved`."""
+        comm, count, seen = self.library.basis.layout.comm, _SUSPECTS, self.unserved
+        while self.duals is not None and len(
+            fresh := np.setdiff1d(self._audit.suspects(count), seen)
+        ):
+            swept, seen = sweep(rows, fresh, self._glances(fresh)), np.append(seen, fresh)
+            found = screen(rows.frame, swept, self.duals, self._audit.stress[:, fresh])
+            errors = (self._ratio or _USUAL_RATIO) * found.scores
+            bad = comm.bcast(found.samples[~(errors <= _RARE)])
+            self.unserved, count = np.append(self.unserved, bad), 2 * count
+            most = min(self._affordable(rows.frame.size), self.setting.most_columns)
+            if comm.bcast(3 * len(bad) < len(fresh) or len(self.unserved) > most):
+                break
+        return self.unserved
+
+    def _glances(self, samples: np.ndarray) -> list[np.ndarray]:
+        """Return for each step the samples to screen: these at a few steps, and else none."""
+        steps = len(self.library.plans)
+        looked = set(np.linspace(steps - 1, 0, _TRIAL_STEPS).round().tolist())
+        return [samples[: None if step in looked else 0] for step in range(steps)]
+
+    def _serves_columns(self) -> bool:
+        steps = len(self.library.plans)
+        if self._mends >= _MENDS and steps == 1:
+            return True
+        good, self.pace = mending.mended(self._chosen, self._audit, self.pace)
+        if good:
+            return True
+        self._mends += 1
+        if self._mends > _MENDS:
+            self.shorten(steps / 2)
+        return False
+
+    def _serves_others(self, screening: Screening, swept: Sweep) -> bool:
+        library, setting, comm = self.library, self.setting, self.library.basis.layout.comm
+        used, search = len(library), self._search
+        most = min(max(4, used), setting.most_columns - used - 2)
+        if len(broken := screening.samples[~np.isfinite(screening.sketch.sum(axis=0))]):
+            library.add(broken[: max(most, 1)])
+            self.setbacks += 1
+            return False
+        unsolved = 1 - used / self.count
+        tried = self._ratio and audit.excess_by(self._ratio, screening, unsolved, 2 * _RARE)
+        if tried is not None and comm.bcast(tried <= _SETTLED):
+            return True
+        found = audit.verdict(self._audit, library, screening, self.random)
+        self._ratio = found.ratio
+        # Once may be chance: a new sample with a rare event also sets the error back.
+        search.hopeless = search.hopeless + 1 if self._hopeless(used, found.excess) else 0
+        search.slow += _GAIN * found.excess > search.excess > 1
+        search.used, search.excess = used, found.excess
+        if found.excess <= 1 or self._can_rescue(screening, swept, found):
+            return True
+        self.exhausted, hopeless = most <= 0, search.hopeless > 1
+        if (self.exhausted or hopeless) and len(library.plans) > 1:
+            self.shorten(1 if hopeless else len(library.plans) / 4)
+        if setting.strict and (self.exhausted or hopeless):
+            raise RankLimit
+        if not self.exhausted:
+            library.add(comm.bcast(audit.lacking(screening, found, search.slow, most)))
+            self.setbacks += 1
+        return self.exhausted
+
+    def _can_rescue(self, screening: Screening, swept: Sweep, found: audit.Verdict) -> bool:
+        """Tell whether solving the worst samples in full is cheaper than another pass over all."""
+        library, comm = self.library, self.library.basis.layout.comm
+        known = len(screening.samples) + len(library) + len(swept.failed) >= self.count
+        if not known or found.unforeseen > 1:
+            return False
+        worst = comm.bcast(audit.culprits(screening, found))
+        again = self._last_pass(swept.states.shape[1], len(library.plans))
+        few = len(worst) <= len(library) and 2 * len(worst) * self._column < again
+        self.unserved = worst[: None if comm.bcast(few) else 0]
+        return bool(len(self.unserved))
+
+    def _hopeless(self, used: int, excess: float) -> bool:
+        """Tell whether the columns will run out, even if the error keeps falling as it did."""
+        before, most = self._search, self.setting.most_columns
+        # Each parameter may hold up the error until it has a column, and then let it drop.
+        waiting = used < 2 * self.setting.model.parameters.shape[1] < 2 * self.setting.limit
+        if waiting or before.used < 32 or self.count <= most or not 10 < excess < np.inf:
+            return False
+        rate = np.log(before.excess / excess) / (used - before.used)
+        return bool(rate * (1.3 * most - used) < np.log(excess))
+
+    def learnt(self) -> tuple[Targets, Pace]:
+        """Try fewer columns next time, and a longer window, if these passed with ease."""
+        used, pace = self._search.used or self.targets.columns, self.pace
+        fewer = max(1, used // _FEWER[self._search.excess < _EASY]) * (not self.setbacks)
+        steps = len(self.library.plans) * (2 if self._halved > _LONGER or pace.full else 1)
+        return replace(self.targets, columns=used - fewer), replace(pace, steps=steps)

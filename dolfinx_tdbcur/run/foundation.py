@@ -1,0 +1,67 @@
+"""What a kept model needs besides its windows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.data import Data
+from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.problem.statement import Statement
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.run.fingerprint import Fingerprinter
+from dolfinx_tdbcur.run.options import Options
+from dolfinx_tdbcur.schemes.tableaus import find_scheme
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options that a model goes by, as a file holds them.
+
+    Attributes:
+        scheme: Its name, or its tableau.
+        span: The first time, the last, and a usual step.
+    """
+
+    scheme: str | tuple[list[float], ...]
+    span: tuple[float, float, float]
+    tol: float | None
+    witnesses: int
+    seed: int
+
+    @classmethod
+    def of(cls, options: Options) -> Recipe:
+        """Return those of a run."""
+        method, timing = options.low_rank, options.timing
+        assert method is not None
+        span = float(timing.times[0]), float(timing.times[-1]), timing.usual
+        scheme = options.scheme.tableau or options.scheme.name
+        return cls(scheme, span, method.tol, method.witnesses, method.seed)
+
+
+class Foundation:
+    """A problem at the start of a run. Making it is collective.
+
+    Args:
+        statement: The problem.
+        model: The PDE, with its solvers.
+        recipe: The options.
+        outputs: What is recorded.
+        data: The data at the start.
+        starts: For the initial state, and its rate, vectors that span the run's.
+
+    Attributes:
+        printer: Takes the problem's figures.
+        figures: Those at the start.
+    """
+
+    def __init__(
+        self, statement: Statement, model: Model, recipe: Recipe, outputs: Outputs, data: Data,
+        starts: list[np.ndarray],
+    ) -> None:  # fmt: skip
+        self.statement, self.model, self.recipe = statement, model, recipe
+        self.outputs, self.data, self.starts = outputs, data, starts
+        self.scheme = find_scheme(recipe.scheme)
+        self.printer = Fingerprinter(statement, model, self.scheme.trapezoidal)
+        self.figures = self.printer.of_problem(data, *recipe.span)
