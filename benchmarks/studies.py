@@ -4,7 +4,8 @@ Each line is a ratio of CPU times in this one run, with compiling left out.
 """
 
 import argparse
-import resource
+import functools
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
-from benchmarks import applications
+from benchmarks import applications, cases
 from benchmarks.application_speed import LOOP_NEWTON, TOL, cpu_timed, time_plain_loop, warm_up
 from benchmarks.case import Case, Field, matern_field
 from benchmarks.norms import relative_errors
@@ -57,22 +58,26 @@ def steady(samples: int, fine: float) -> None:
     row(name, f"{gain:.0f}x the plain loop's speed", f"{error:.2f}")
 
 
-def second_order(samples: int, fine: float) -> None:
-    """The cantilever with `Dt(u, 2)`, beside its first-order form."""
-    case = applications.cantilever(samples, fine)
-    W, dofs = case.V.sub(0).collapse()
+def as_second_order(case: Case) -> tdb.RandomProblem:
+    """Return the cantilever with `Dt(u, 2)`, on the space of its displacement."""
+    W = case.V.sub(0).collapse()[0]
     u, v = fem.Function(W), ufl.TestFunction(W)
     # The first-order form, tested in the velocity alone, is the equation of motion.
     state, rate = (ufl.as_vector([*a, *b]) for a, b in ((u, tdb.Dt(u)), (tdb.Dt(u), tdb.Dt(u, 2))))
     tests = {ufl.TestFunction(case.V): ufl.as_vector([0, 0, 0, *v])}
     F = ufl.replace(case.form(rate), tests | {case.u: state})
     clamp = fem.locate_dofs_geometrical(W, lambda x: np.isclose(x[0], 0))
-    problem = tdb.RandomProblem(
+    return tdb.RandomProblem(
         F, u, t=case.t, samples=case.samples, initial=0.0, initial_rate=0.0,
         bcs=[fem.dirichletbc(np.zeros(3), clamp, W)],
     )  # fmt: skip
-    times = []
-    for stated in (case.problem(), problem):
+
+
+def second_order(samples: int, fine: float) -> None:
+    """The cantilever with `Dt(u, 2)`, beside its first-order form."""
+    case, times = applications.cantilever(samples, fine), []
+    W, dofs = case.V.sub(0).collapse()
+    for stated in (case.problem(), as_second_order(case)):
         warm_up(case, stated)
         seconds, solution = cpu_timed(lambda p=stated: tdb.solve(p, case.t_span, case.dt, tol=TOL))
         times.append(seconds)
@@ -92,7 +97,7 @@ def drawn_from(case: Case, count: int) -> dict:
     return new
 
 
-def model(name: str, samples: int, fine: float, *, many: int = 0) -> None:
+def model(name: str, samples: int, fine: float) -> None:
     """An application's run with a flux, and predictions from it."""
     case = applications.APPLICATIONS[name](samples, fine)
     problem, msh, run = case.problem(), case.V.mesh, (case.t_span, case.dt)
@@ -124,32 +129,36 @@ def model(name: str, samples: int, fine: float, *, many: int = 0) -> None:
     one = {item: values[:1] for item, values in new.items()}
     alone = min(cpu_timed(lambda: solution.predict(one, check=False))[0] for _ in range(3))
     row(f"{case.name}: one sample", f"{alone / plain:.3f} of a plain solve", "")
-    if many:
-        new, before = drawn_from(case, many), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        seconds, found = cpu_timed(lambda: solution.predict(new, check=False))
-        rise = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-        held = 8 * many * sum(state.rank for state in found.states) / 2**20
-        cost = f"{seconds:.0f} s; memory rises by {rise:.0f} MiB, for a result of {held:.0f}"
-        row(f"{case.name}: {many:,} samples", cost, "")
+
+
+def many(samples: int, fine: float) -> None:
+    """A million predictions, for 4,000 samples in the run, of Heat over four steps."""
+    case, count = cases.heat(round(64 * fine), samples), 250 * samples
+    solution = tdb.solve(case.problem(), case.t_span, 0.125, scheme="be", tol=TOL, keep_model=True)
+    new = drawn_from(case, count)
+    tracemalloc.start()
+    seconds, _found = cpu_timed(lambda: solution.predict(new, check=False))
+    held, peak = (size / 2**20 for size in tracemalloc.get_traced_memory())
+    tracemalloc.stop()
+    row(
+        f"Heat: {count:,} samples",
+        f"{seconds:.0f} s; {peak:.0f} MiB, of which the result is {held:.0f}",
+        "",
+    )
 
 
 def main() -> None:
     """Print the table."""
-    names = ["steady", "second_order", "aquifer", "slow_heat"]
+    studies = {"steady": steady, "second_order": second_order, "many": many}
+    studies |= {name: functools.partial(model, name) for name in ("aquifer", "slow_heat")}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
     parser.add_argument("--samples", type=int, default=4000)
     parser.add_argument("--fine", type=float, default=1.0, help="a factor on the cells a side")
-    parser.add_argument("--many", type=int, default=0, help="also predict so many samples")
     arguments = parser.parse_args()
     header("Case", "Cost", "Error / `tol`")
     for name in arguments.only:
-        if name in applications.APPLICATIONS:
-            model(name, arguments.samples, arguments.fine, many=arguments.many)
-        else:
-            {"steady": steady, "second_order": second_order}[name](
-                arguments.samples, arguments.fine
-            )
+        studies[name](arguments.samples, arguments.fine)
 
 
 if __name__ == "__main__":

@@ -239,12 +239,10 @@ class Auditor(Supervisor):
         if self._mends >= _MENDS and steps == 1:
             return True
         good, self.pace = mending.mended(self._chosen, self._audit, self.pace)
-        if good:
-            return True
-        self._mends += 1
+        self._mends = 0 if good else self._mends + 1
         if self._mends > _MENDS:
             self.shorten(steps / 2)
-        return False
+        return good
 
     def _serves_others(self, screening: Screening, swept: Sweep) -> bool:
         library, setting, comm = self.library, self.setting, self.library.basis.layout.comm

@@ -21,6 +21,7 @@ _STAGES = 6  # Of a window, at which residuals are sampled.
 _SNAPSHOTS = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
 _NUDGE = 1e-6  # The relative step of a finite difference.
 _REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
+_SYMMETRIC = 1e-6  # Far above round-off, and far below any coupling that matters.
 _RIDGE = 1e-7  # The Gram matrix of the residuals holds nothing below it.
 
 
@@ -150,7 +151,8 @@ def galerkin(frame: Frame, extra: int) -> Rows:
 def _test_functions(frame: Frame, jacobian: Linearisation, image: np.ndarray) -> np.ndarray:
     """Return the basis as test functions of the scaled rows, each field weighted by its energy.
 
-    So neither the unit of an equation nor its sign matters. Dirichlet rows act as a penalty.
+    So neither the unit of an equation nor its sign matters. Dirichlet rows act as a penalty. The
+    fields of a symmetric operator, such as elasticity's, share a weight: that keeps it stable.
     """
     basis, space = frame.basis, frame.basis.space
     field, free = space.field[basis.rows], jacobian.free[basis.rows]
@@ -160,8 +162,12 @@ def _test_functions(frame: Frame, jacobian: Linearisation, image: np.ndarray) ->
     energy, square = total(basis.layout.comm, np.array(sums))
     # A constraint has no energy. The basis meets it already.
     real = (energy != 0) & ~jacobian.constraints
-    weights = np.divide(square, energy, out=np.zeros(space.fields), where=real)[field]
-    return tests * np.where(free, weights, np.abs(weights))[:, None]
+    weights = np.divide(square, energy, out=np.zeros(space.fields), where=real)
+    plain = project(basis.layout.comm, tests * free[:, None], image)
+    symmetric = np.linalg.norm(plain - plain.T) < _SYMMETRIC * np.linalg.norm(plain)
+    if basis.layout.comm.bcast(symmetric and abs(np.sign(weights).sum()) == space.fields):
+        weights[:] = square.sum() / energy.sum()
+    return tests * np.where(free, weights[field], np.abs(weights[field]))[:, None]
 
 
 def _residuals(frame: Frame, gains: np.ndarray, change: np.ndarray, count: int) -> np.ndarray:

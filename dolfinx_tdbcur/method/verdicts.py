@@ -86,7 +86,7 @@ def on_error(
 
     if tol is not None and (estimate.bound > tol).any():
         field = int(estimate.bound.argmax())
-        verb = "exceeds" if estimate.error[field] > tol else "may exceed"
+        verb = "exceeds" if estimate.error[field] > tol else "is from few samples, and may exceed"
         better = 0.3 * tol * tol / estimate.bound[field]
         remedy = f"tol={better:.0e}" if better >= 10 * TIGHTEST else "a smaller dt, or solve_full"
         text = (

@@ -6,10 +6,12 @@ import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.problem.derivative import markers_in, order_in, terminals_in
 from dolfinx_tdbcur.problem.differences import holds_argument
@@ -85,5 +87,31 @@ def check_step(dt: object, others: Sequence[Terminal], read: list[Terminal] | No
         warnings.warn(
             "Nothing reads the constant passed as dt. If F should, use this very object there, not "
             "its value. If not, leave dt= out.",
+            stacklevel=caller_level(),
+        )
+
+
+def warn_of_own_step(F: ufl.Form, inputs: Inputs, sizes: Sequence[float], *, asked: bool) -> None:
+    """Warn if F, which has no Dt, may hold a length of its own for steps of several sizes.
+
+    Args:
+        F: The form.
+        inputs: The problem's.
+        sizes: The lengths that steps have, or that the user asked for.
+        asked: The user gave a length, and gets another.
+    """
+    if inputs.previous is None or inputs.step is not None or len(set(sizes)) < 2:
+        return
+    held = [float(x) for x in ufl.algorithms.extract_type(F, ufl.classes.RealValue)]
+    held += [float(c.value) for c in F.constants() if not c.ufl_shape and c is not inputs.time]
+    lengths = np.array([*set(sizes)])
+    holds_one = any(np.isclose(x, [lengths, 1 / lengths], atol=0).any() for x in held if x != 1)
+    # Load steps of a rate-independent law may have any length.
+    loaded = inputs.time is not None or inputs.update is not None
+    if (asked or holds_one or not loaded) and not inputs.unknown.function_space.mesh.comm.rank:
+        warnings.warn(
+            f"The steps are {min(sizes):.6g} to {max(sizes):.6g} long, or were asked to be, but F "
+            "is not told their length. If it holds one, the result is wrong: make that a "
+            "fem.Constant, and pass it as RandomProblem(..., dt=constant).",
             stacklevel=caller_level(),
         )

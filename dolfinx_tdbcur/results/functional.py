@@ -112,8 +112,8 @@ def _check(V: fem.FunctionSpace, form: ufl.Form, u: fem.Function) -> list[Termin
     for item in terminals:
         if not isinstance(item, (fem.Function, fem.Constant)):
             raise ValueError(
-                f"The functional holds {item}, which has no values in a state. For a rate, take "
-                "differences of the functional between states."
+                f"The functional holds {item}, which has no values in a state. For a rate, use "
+                "state.rate() if the problem has Dt(u, 2), and else differences between states."
             )
         if item.dtype != np.float64:
             raise TypeError(f"The functional holds {item.dtype} data. Make them real float64.")

@@ -20,6 +20,7 @@ from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import functional, spaces, statistics
+from dolfinx_tdbcur.results.files.figures import agree_as_sets, figure
 from dolfinx_tdbcur.results.functional import Origin, Stated
 from dolfinx_tdbcur.results.points import as_points, evaluate
 
@@ -34,6 +35,22 @@ class Snapshot:
     weights: np.ndarray
     origin: Origin | None = None
     rate: Factors | None = None
+    stored_samples: list[list[float]] | None = None
+
+    @property
+    def samples(self) -> list[list[float]] | None:
+        """A figure of each random parameter over the samples, if they are known."""
+        if self.origin is None:
+            return self.stored_samples
+        return [figure(column) for column in self.origin.parameters.T]
+
+    def holds(self, problem: Stated) -> bool:
+        """Tell whether the samples and weights may be those of a problem."""
+        known, given = self.samples, [figure(column) for column in problem.inputs.parameters.T]
+        if known is not None and len(known) == len(given) and not agree_as_sets(known, given, 1e-9):
+            return False
+        same = len(problem.weights) == len(self.weights)
+        return same and np.allclose(problem.weights, self.weights, rtol=1e-12, atol=0)
 
     @functools.cached_property
     def svd(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +102,9 @@ class Snapshot:
             shared = rate.basis is self.factors.basis
             rate = Factors(basis if shared else carry(rate.basis)[1], rate.coefficients)
         factors = Factors(basis, self.factors.coefficients)
-        return State(W, self.t, factors, self.weights, self.origin, rate=rate)
+        state = State(W, self.t, factors, self.weights, self.origin, rate=rate)
+        record_of(state).stored_samples = self.stored_samples
+        return state
 
 
 class State(Facade[Snapshot]):
@@ -243,9 +262,7 @@ class State(Facade[Snapshot]):
             stated = record_of(problem)
             if origin is None or origin.inputs is not stated.inputs:
                 origin = Origin(stated.inputs)
-                if len(stated.weights) != self.num_samples or not np.allclose(
-                    stated.weights, own.weights, rtol=1e-12, atol=0
-                ):
+                if not own.holds(stated):
                     raise ValueError(
                         "The problem's samples or weights are not this state's. State it with "
                         "the samples that the state holds, in their order."

@@ -52,6 +52,7 @@ class Foundation:
         starts: For the initial state, and its rate, vectors that span the run's.
 
     Attributes:
+        initial: The initial data, as they were read at the start.
         printer: Takes the problem's figures.
         figures: Those at the start.
     """
@@ -65,3 +66,4 @@ class Foundation:
         self.scheme = find_scheme(recipe.scheme)
         self.printer = Fingerprinter(statement, model, self.scheme.trapezoidal)
         self.figures = self.printer.of_problem(data, *recipe.span)
+        self.initial = [part.build(model.space, model.inputs, data) for part in statement.initial]

@@ -69,10 +69,9 @@ class KeptModel:
         """The windows, ready for samples."""
         base, problem = self.foundation, self.foundation.statement
         model, sizes, starts = base.model, self.windows[0].frame.sizes, []
-        for part, vectors, entry in zip(
-            problem.initial, base.starts, start_inputs(problem), strict=True
+        for matrix, vectors, entry in zip(
+            base.initial, base.starts, start_inputs(problem), strict=True
         ):
-            matrix = part.build(model.space, model.inputs, base.data)
             empty = Basis(model.space, model.layout, sizes)
             starts.append(Start(matrix, vectors, entry.columns, empty, model, base.recipe.span[0]))
         return Chain(model, self.windows, starts, base.data, base.outputs, base.scheme.keep)

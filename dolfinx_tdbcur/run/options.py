@@ -14,9 +14,10 @@ import numpy as np
 from dolfinx_tdbcur.method.control import TIGHTEST, RankBand
 from dolfinx_tdbcur.method.setting import LowRankOptions
 from dolfinx_tdbcur.problem.statement import Statement
+from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.state import State
-from dolfinx_tdbcur.schemes.grid import Grid, listed_times, step_size
+from dolfinx_tdbcur.schemes.grid import Grid, listed_times, steadied, step_size
 from dolfinx_tdbcur.schemes.tableaus import Scheme, find_scheme
 
 DEFAULT_TOL = 1e-4
@@ -146,7 +147,11 @@ def _timing(given: Mapping[str, object], problem: Statement) -> Timing:
     if tol is None:
         if longest is not None:
             raise ValueError("max_dt is for time_tol. Without that, dt is the longest step.")
-        return Timing(times, size, None, None, Grid(times, size))
+        grid = Grid(times, size)
+        if not problem.order:
+            sizes = grid.sizes + ([steadied(size, grid.sizes[0])] if size else [])
+            warn_of_own_step(problem.form, inputs, sizes, asked=size is not None)
+        return Timing(times, size, None, None, grid)
     if not (problem.order or problem.steady) and inputs.step is None:
         raise ValueError(
             "time_tol compares a step with two of half its length, so F must read that length "

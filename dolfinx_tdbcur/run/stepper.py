@@ -11,12 +11,13 @@ from mpi4py import MPI
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.control import RankBand
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run.opening import open_loop
 from dolfinx_tdbcur.run.parallel import require_same
 from dolfinx_tdbcur.run.solve import low_rank
-from dolfinx_tdbcur.schemes.grid import Grid, step_size
+from dolfinx_tdbcur.schemes.grid import Grid, steadied, step_size
 from dolfinx_tdbcur.schemes.tableaus import SchemeLike
 
 
@@ -97,7 +98,10 @@ class Stepper:
         if self.done or step == (self._dt if isinstance(course, Grid) else self.dt):
             return
         if isinstance(course, Grid):
-            course = Grid(course.times, step, run.position)
+            sizes, course = [self.dt], Grid(course.times, step, run.position)
+            if not (problem := loop.statement).order:
+                sizes += [steadied(size, sizes[0]) for size in course.sizes]
+                warn_of_own_step(problem.form, problem.inputs, sizes, asked=True)
         loop.feed.divert(course, run.position)
         steering = run.steering and replace(run.steering, size=step)
         loop.run, self._dt = replace(run, steering=steering), step

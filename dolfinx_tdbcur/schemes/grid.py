@@ -131,6 +131,11 @@ class Grid:
             self._legs, self.steps = [_Leg(0, 1, start, 1.0, start, True)], 1
         self._firsts = [leg.first for leg in self._legs]
 
+    @property
+    def sizes(self) -> list[float]:
+        """The length of the steps in each run of equal ones."""
+        return [leg.size for leg in self._legs]
+
     def stride(self, start: Position) -> Stride:
         """Return the step from a position; at the end, the last one."""
         leg = self._legs[bisect.bisect_right(self._firsts, start.number) - 1]

@@ -185,6 +185,6 @@ def test_a_field_that_is_zero_in_most_samples_needs_no_full_solves():
         form=lambda rate: (ufl.dot(rate - rates, v) + 0.1 * u[0].dx(0) * v[0].dx(0)) * ufl.dx,
         initial=ufl.zero(2), t_span=(0, 1), dt=0.05, scheme="be",
     )  # fmt: skip
-    solution = tdb.solve(case.problem(), case.t_span, case.dt)
+    solution = tdb.solve(case.problem(), case.t_span, case.dt, scheme="be")
     assert relative_errors(case.V, solution.final.to_dense(), plain_loop(case)).max() < 1e-4
     assert max(record.columns for record in solution.history) < 25

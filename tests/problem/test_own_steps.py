@@ -1,5 +1,7 @@
 """Forms with `previous=` or `steady=True`, against the loops that their authors would write."""
 
+import warnings
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -133,3 +135,22 @@ def test_what_cannot_step_is_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=text):
             make()
+
+
+def test_a_step_that_the_form_is_not_told_of_is_warned_of():
+    u, v, _ = line(2)
+    old, (k,) = u.copy(), constants(u, 1)
+    F = ((u - old) / 0.1 + k * u) * v * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: [1.0]}, initial=1.0, previous=old)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        stepper = tdb.Stepper(problem, (0, 0.3), 0.1)
+        stepper.dt = 0.1
+        tdb.solve_full(stated(*plasticity()), TIMES[:3], None, samples=[0])
+    for change in (
+        lambda: tdb.solve_full(problem, (0, 0.25), 0.1),
+        lambda: tdb.solve_full(problem, [0, 0.1, 0.3], None),
+        lambda: setattr(stepper, "dt", 0.02),
+    ):
+        with pytest.warns(UserWarning, match="not told their length"):
+            change()

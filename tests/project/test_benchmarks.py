@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_tdbcur as tdb
-from benchmarks import speed, surrogate
+from benchmarks import speed, studies, surrogate
 from benchmarks.applications import APPLICATIONS
 from benchmarks.norms import relative_errors
 from benchmarks.plain_loop import plain_loop
@@ -44,6 +44,14 @@ def test_the_table_of_applications(monkeypatch, capsys):
 def test_the_table_of_surrogates(monkeypatch, capsys):
     rows = table(surrogate, "--cells 5 --samples 100", monkeypatch, capsys)
     assert len({row["Problem"] for row in rows if row["Method"].startswith("Degree")}) == 2
+
+
+@pytest.mark.slow
+def test_the_table_of_studies(monkeypatch, capsys):
+    rows = table(studies, "--samples 60 --fine 0.1", monkeypatch, capsys)
+    errors = [float(row["Error / `tol`"]) for row in rows if row["Error / `tol`"]]
+    assert len(rows) == 11
+    assert max(errors[:2]) < 1
 
 
 def test_the_surrogate_finds_the_degree_of_a_noisy_polynomial():

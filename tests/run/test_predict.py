@@ -185,3 +185,27 @@ def test_misuse_is_refused(trained, tmp_path):
     ]:
         with pytest.raises(ValueError, match=text):
             call()
+
+
+def test_a_model_keeps_the_initial_data_of_its_start(tmp_path):
+    u, v, _ = line(2)
+    (k,), start, rates = constants(u, 1), u.copy(), np.linspace(1, 2, 30)
+    problem = tdb.RandomProblem(
+        (tdb.Dt(u) + k * u) * v * ufl.dx, u, samples={k: rates}, initial=start,
+        update=lambda t: start.x.array.fill(1 + t),
+    )  # fmt: skip
+    solution = tdb.solve(problem, (0, 1), 0.5, scheme="be", keep_model=True)
+    solution.save(tmp_path / "model.tdb")
+    for model in (solution, tdb.load(tmp_path / "model.tdb", u.function_space, problem=problem)):
+        assert model.predict({k: [1.5]}).final.at(0.5) == pytest.approx(1.75**-2, rel=TOL)
+
+
+def test_a_saved_prediction_is_not_paired_with_the_samples_of_the_run(trained, tmp_path):
+    (rod, solution), table = trained, Rod.table(80, seed=3, width=0.9)
+    new = solution.predict(rod.samples(table), check=False)
+    new.save(tmp_path / "new.tdb")
+    state, form = tdb.load(tmp_path / "new.tdb", rod.V).final, rod.outputs["flux"]
+    with pytest.raises(ValueError, match="not this state's"):
+        state.functional(form, rod.u, problem=rod.problem)
+    found = state.functional(form, rod.u, problem=rod.case(table).problem())
+    np.testing.assert_allclose(found, new.final.functional(form, rod.u), rtol=1e-12)

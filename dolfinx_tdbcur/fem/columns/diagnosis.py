@@ -51,7 +51,7 @@ def is_singular(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> 
 
 def is_singular_anew(system: System) -> bool:
     """As `is_singular`, by a factorisation of its own. A matrix that is not finite is not."""
-    solver = Newton(system, strategies(system.space, {}, saddle=True).pivoting)
+    solver = Newton(system, strategies(system.space, {}, "saddle").pivoting)
     try:
         finite = np.isfinite(system.matrix.norm())
         return bool(finite and (not solver.factorise() or is_singular(system, solver.inverse)))

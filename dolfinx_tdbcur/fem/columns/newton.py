@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
-from dolfinx_tdbcur.fem.columns.strategies import Prefix, Strategy
+from dolfinx_tdbcur.fem.columns.strategies import EXACT, Prefix, Strategy
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.lowrank.layout import total
 
@@ -26,6 +26,7 @@ _STALE = 10  # GMRES iterations after which a new LU factorisation is cheaper th
 _UNLIKE = {True: 30.0, False: 3.0}
 _FORCING = {True: 1e-3, False: 1e-6}  # The linear tolerance, likewise.
 _FACTORISING = 0.45  # Nanoseconds for the square of the factors' entries over their rows.
+_DISSECTED = 0.65  # The fill of nested dissection over entries times log2(rows), if PETSc hides it.
 _PATIENCE = 3.0  # Old factors may waste so many times their cost, as new ones would soon waste.
 _REFINING = 4  # Iterations after which the factors themselves are in doubt.
 _ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
@@ -62,7 +63,7 @@ class Newton:
             self.destroy()
             raise ValueError(f"PETSc refuses the petsc_options. Correct them:\n{error}") from None
         self.snes.setConvergenceTest(self._test)
-        self.factorises = self._ksp.getPC().getType() in ("lu", "cholesky")
+        self.factorises = self._ksp.getPC().getType() in EXACT
         self._direct = self.factorises and self._ksp.getType() == "preonly"
         self._factored_version = self._proven = -1  # Of the system's matrix.
         self._fill = self.factorisation = self._extra = 0.0
@@ -167,6 +168,8 @@ class Newton:
                     pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"],
                     system.entries,
                 )
+            elif self.factorises and system.space.V.mesh.topology.dim > 1:
+                self._fill = _DISSECTED * system.entries * np.log2(system.space.size)
             self.factorisation = _FACTORISING * self._fill**2 / system.space.size
             system.work += self.factorisation
         work = self._fill if self._direct else (iterations + 1) * (self._fill + system.entries)

@@ -13,6 +13,7 @@ from dolfinx_tdbcur.fem.space import Space
 _NOISE = 200 * np.finfo(float).eps  # Round-off after assembly and a solve, relative to the terms.
 _LEAST_UNIT = 1e-200  # Its inverse, and the squares of values down to 1e-308 in it, are in range.
 _UNDERFLOW = 1e-290  # Below it, products with the weights of small cells lose digits.
+_MILD = 25.0  # A diagonal within this many times its row's sum takes ILU under ten iterations.
 _OUTGROWN = 1e3  # A linear solver neglects a field that is this much smaller than its unit.
 
 
@@ -26,6 +27,7 @@ class Scales:
         blocks: (equations, fields), the mean absolute row sum of each block of the Jacobian.
         noise: The norm below which it is round-off from the other fields.
         constraints: Whether the Jacobian has zeros on its diagonal there.
+        mild: The mass term dominates the Jacobian, so that it is well conditioned.
     """
 
     units: np.ndarray
@@ -33,6 +35,7 @@ class Scales:
     blocks: np.ndarray
     noise: np.ndarray
     constraints: np.ndarray
+    mild: bool
 
     def gains(self, *, symmetric: bool) -> np.ndarray:
         """Return the factors that bring the equations of each field to size one."""
@@ -91,7 +94,11 @@ def measure(
     units = _power_of_two(np.where(sizes > 0, np.maximum(sizes, _LEAST_UNIT), 0))
     noise = np.maximum(_NOISE * induced_sizes(blocks, sizes), _UNDERFLOW) * space.volumes
     constraints = space.field_sums(1.0 * (diagonal == 0) * free) > 0
-    return Scales(units, units[space.field], blocks, noise, constraints)
+    sums = matrix.getRowSum()
+    stiff = ~(np.abs(diagonal) < _MILD * sums.array_r) & free
+    sums.destroy()
+    mild = space.fields == 1 and not space.field_sums(1.0 * stiff).any()
+    return Scales(units, units[space.field], blocks, noise, constraints, mild)
 
 
 def induced_sizes(

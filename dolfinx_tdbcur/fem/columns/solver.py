@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import get_args
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
-from dolfinx_tdbcur.fem.columns.strategies import Options, strategies
+from dolfinx_tdbcur.fem.columns.strategies import Kind, Options, strategies
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data
 
@@ -95,8 +96,10 @@ class ColumnSolver:
 
     def __init__(self, system: System, options: Options) -> None:
         self.system = system
-        self._solvers: dict[tuple[bool, str], Newton] = {}
-        self._strategies = {s: strategies(system.space, options, saddle=s) for s in (False, True)}
+        self._solvers: dict[tuple[Kind, str], Newton] = {}
+        self._strategies = {
+            kind: strategies(system.space, options, kind) for kind in get_args(Kind)
+        }
         self.forget()
 
     def destroy(self) -> None:
@@ -162,9 +165,9 @@ class ColumnSolver:
         system = self.system
         self.forget()
         system.calibrate(state, scaled=True, symmetric=False)
-        key = (bool(system.scales.constraints.any()), "duals")
+        key = (self._kind(repeated=True), "duals")
         if key not in self._solvers:
-            strategy = strategies(system.space, {}, saddle=key[0]).tuned
+            strategy = strategies(system.space, {}, key[0]).tuned
             self._solvers[key] = Newton(system, replace(strategy, lag_factors=False))
         solver, loads = self._solvers[key], loads * system.unit
         if solver.factorise():
@@ -174,6 +177,12 @@ class ColumnSolver:
                 found if system.space.comm.allreduce(np.isfinite(found).all(), MPI.LAND) else loads
             )
         return loads * system.gain
+
+    def _kind(self, *, repeated: bool) -> Kind:
+        """Return the Jacobian's kind. One that serves many solves is best factorised."""
+        scales = self.system.scales
+        mild = scales.mild and not repeated
+        return "saddle" if scales.constraints.any() else "mild" if mild else "stiff"
 
     def _balanced(self, u: np.ndarray) -> np.ndarray:
         """Meet the equations that the pins replaced, and put the free constants' means at zero."""
@@ -193,7 +202,7 @@ class ColumnSolver:
 
     def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
         system, tol = self.system, self._tol
-        if self._strategies[False].tuned.scaled:
+        if self._strategies["stiff"].tuned.scaled:
             u = self._attempt("tuned", guess, lag=True)
             good = u is not None and self._last.accurate
             if u is not None and good and diagnosis.is_straight(system, self._last, u, before, tol):
@@ -228,7 +237,7 @@ class ColumnSolver:
         return u if better is None else better
 
     def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
-        system, scaled = self.system, getattr(self._strategies[False], way).scaled
+        system, scaled = self.system, getattr(self._strategies["stiff"], way).scaled
         new = self._calibrated is None or self._calibrated[1] != scaled
         matrix = self._calibrate(start, scaled=scaled) if new else self._matrix()
         u = self._run(way, start, matrix, lag)
@@ -243,7 +252,7 @@ class ColumnSolver:
         return u
 
     def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
-        self.system.calibrate(u, scaled=scaled, symmetric=self._strategies[False].tuned.symmetric)
+        self.system.calibrate(u, scaled=scaled, symmetric=self._strategies["stiff"].tuned.symmetric)
         self._calibrated = self._sample, scaled
         self.findings.noise.append(self.system.scales.noise)
         self.findings.constraints.update(np.flatnonzero(self.system.scales.constraints).tolist())
@@ -265,7 +274,7 @@ class ColumnSolver:
         return "old" if self._borrow and data is self._data else "none"
 
     def _run(self, way: str, start: np.ndarray, matrix: Matrix, lag: bool) -> np.ndarray | None:
-        key = (bool(self.system.scales.constraints.any()), way)
+        key = (self._kind(repeated=self.system.equation.linear), way)
         if key in self._solvers and self._solvers[key].broken:
             self._solvers.pop(key).destroy()
         if key not in self._solvers:

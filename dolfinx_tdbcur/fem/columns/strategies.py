@@ -7,14 +7,20 @@ import re
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.space import Space
 
 Options = Mapping[str, object]
+Kind = Literal["mild", "stiff", "saddle"]
+"""A Jacobian that is well conditioned, any other, or one with zeros on its diagonal."""
 
+EXACT = ("lu", "cholesky", "redundant")
+"""The preconditioners that are whole factorisations."""
+
+_REDUNDANT = 100_000  # DOFs up to which each rank factorises all faster than MUMPS does a part.
 _CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
 _DIRECT_IN_3D = 8000  # DOFs from which the fill of LU outweighs GMRES with ILU,
 _MULTIGRID = 300_000  # and from which multigrid repays its set-up.
@@ -77,31 +83,33 @@ def _direct(space: Space, *, pivoting: bool) -> Options:
     return options
 
 
-def _fast(space: Space, saddle: bool) -> Options:
+def _fast(space: Space, kind: Kind) -> Options:
     dimension, element = space.V.mesh.topology.dim, space.V.ufl_element()
-    large = dimension == 3 and space.size > _DIRECT_IN_3D
-    if large and element.sobolev_space.name == "H1" and not (element.is_mixed or saddle):
-        multigrid = space.size > _MULTIGRID and space.fields == 1
-        return {
-            "ksp_type": "gmres",
-            "pc_type": "gamg" if multigrid else "bjacobi",
-            "ksp_max_it": 500,
-        }
-    options = _direct(space, pivoting=saddle or large)
-    if dimension > 1 and space.size > _CHEAP_FACTORISATION:
+    large, costly = dimension == 3 and space.size > _DIRECT_IN_3D, space.size > _CHEAP_FACTORISATION
+    nodal = element.sobolev_space.name == "H1" and not (element.is_mixed or kind == "saddle")
+    if nodal and (large or (kind == "mild" and dimension > 1 and costly)):
+        multigrid = space.size > _MULTIGRID and space.fields == 1 and kind != "mild"
+        preconditioner = "gamg" if multigrid else "bjacobi"
+        return {"ksp_type": "gmres", "pc_type": preconditioner, "ksp_max_it": 500}
+    options = _direct(space, pivoting=kind == "saddle" or large)
+    if space.comm.size > 1 and kind != "saddle" and not large and space.size < _REDUNDANT:
+        ordering = "rcm" if dimension == 1 else "nd"
+        options = {"ksp_type": "preonly", "pc_type": "redundant"}
+        options |= {"redundant_pc_type": "lu", "redundant_pc_factor_mat_ordering_type": ordering}
+    if dimension > 1 and costly:
         return {**options, "ksp_type": "gmres", "ksp_max_it": 60}
     return options
 
 
-def strategies(space: Space, user: Options, *, saddle: bool) -> Strategies:
-    """Return the strategies for a space, with or without zeros on the Jacobian's diagonal."""
+def strategies(space: Space, user: Options, kind: Kind) -> Strategies:
+    """Return the strategies for a space and a kind of Jacobian."""
     # A solve that fails in every way is an error in any case.
     user = {k.lstrip("-"): v for k, v in user.items() if not k.endswith("error_if_not_converged")}
     own_solver = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}.isdisjoint(user)
     symmetric = not _SYMMETRIC.isdisjoint({user.get("ksp_type"), user.get("pc_type")})
 
     def strategy(given: Options, search: str = "basic", *, tuned: bool = False) -> Strategy:
-        linear = _fast(space, saddle) if tuned and own_solver else _direct(space, pivoting=True)
+        linear = _fast(space, kind) if tuned and own_solver else _direct(space, pivoting=True)
         if given.get("pc_type", "lu") not in ("lu", "cholesky"):
             linear = {}
         options = {"snes_type": "newtonls", "snes_linesearch_type": search, **linear}
@@ -113,7 +121,7 @@ def strategies(space: Space, user: Options, *, saddle: bool) -> Strategies:
             scaled,
             stated=given is user and bool(user),
             binding=not _STOPPING.isdisjoint(given),
-            lag_factors=scaled and own_solver and iterative and options["pc_type"] == "lu",
+            lag_factors=scaled and own_solver and iterative and options["pc_type"] in EXACT,
             tune_ksp=iterative and "ksp_rtol" not in given,
             symmetric=symmetric,
         )

@@ -40,7 +40,8 @@ typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 
 /* glibc's vector functions treat infinities and NaNs as the scalar ones do. */
 #if defined(HAVE_MVEC) && defined(__AVX2__) && defined(__GLIBC__)
-vd _ZGVdN4v_exp(vd), _ZGVdN4v_log(vd), _ZGVdN4v_sin(vd), _ZGVdN4v_cos(vd), _ZGVdN4vv_pow(vd, vd);
+__attribute__((const)) vd _ZGVdN4v_exp(vd), _ZGVdN4v_log(vd);
+vd _ZGVdN4v_sin(vd), _ZGVdN4v_cos(vd), _ZGVdN4vv_pow(vd, vd);
 #define FAST1(f, a) _ZGVdN4v_##f(V(a))
 #define FAST2(f, a, b) _ZGVdN4vv_##f(V(a), V(b))
 #else

@@ -141,6 +141,8 @@ def _call(name: str, arguments: list[str], exact: bool) -> str:
         power = int(float(arguments[1]))
         product = " * ".join([f"V({arguments[0]})"] * abs(power))
         return product if power > 0 else f"1.0 / ({product})"
+    if name == "pow" and not exact and re.fullmatch(r"-?\d+\.\d*[1-9]\d*", arguments[1]):
+        return f"FAST1(exp, {arguments[1]} * FAST1(log, {arguments[0]}))"  # Powers share the log.
     family = "FAST" if name in ("exp", "log", "sin", "cos", "pow") and not exact else "EACH"
     return f"{family}{len(arguments)}({name}, {', '.join(arguments)})"
 

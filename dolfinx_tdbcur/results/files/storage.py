@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
@@ -57,6 +58,7 @@ class Contents:
             "column_solves": column_solves,
             "chosen_dofs": order.positions(chosen_dofs),
             "outputs": list(outputs),
+            "samples": states[-1].samples,
         }
         contents = cls(header, {"weights": states[-1].weights}, {})
         for number, state in enumerate(states):
@@ -191,6 +193,7 @@ class Reader:
             elif f"{name}/coefficients" in stored:
                 rate = Factors(factors.basis, self.array(f"{name}/coefficients"))
             states.append(State(self._order.V, t, factors, weights, origin, rate))
+            record_of(states[-1]).stored_samples = self.header.get("samples")
         return states
 
     def outputs(self) -> dict[str, np.ndarray]:
