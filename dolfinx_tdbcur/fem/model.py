@@ -26,7 +26,7 @@ class Linearisation:
 
     Attributes:
         multiply: Multiplies vectors (owned, k) by it.
-        duals: Returns so many random rows that, times a residual, have the norm of its error.
+        duals: Multiplies rows (k, owned) by its inverse, roughly.
         gains: The factors that equilibrate its rows.
         sums: Their inverses, but for the rows as they are without Dirichlet conditions.
         free: Whether each row is not a Dirichlet row.
@@ -34,7 +34,7 @@ class Linearisation:
     """
 
     multiply: Callable[[np.ndarray], np.ndarray]
-    duals: Callable[[int], np.ndarray]
+    duals: Callable[[np.ndarray], np.ndarray]
     gains: np.ndarray
     sums: np.ndarray
     free: np.ndarray
@@ -198,13 +198,9 @@ class Model:
             # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
             return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
 
-        def duals(count: int) -> np.ndarray:
-            signs = np.random.default_rng(self.space.comm.rank).choice(
-                [-1.0, 1.0], (count, len(state))
-            )
-            loads = signs[portion(across, count)] * weights / np.sqrt(count)
+        def duals(loads: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
-                return stack(across, self.columns.duals(state, loads))
+                return stack(across, self.columns.duals(state, loads[portion(across, len(loads))]))
 
         sums = np.nan_to_num(
             scaling.multiply(matrix, 1 / weights[:, None], absolute=True)[:, 0], posinf=0

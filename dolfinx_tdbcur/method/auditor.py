@@ -15,8 +15,8 @@ from dolfinx_tdbcur.method.costs import WINDOW_BYTES, Costs
 from dolfinx_tdbcur.method.frame import Frame
 from dolfinx_tdbcur.method.growth import Probe
 from dolfinx_tdbcur.method.norm import Basis
-from dolfinx_tdbcur.method.rows import Rows, linearise
-from dolfinx_tdbcur.method.screening import SKETCH, Screening, screen
+from dolfinx_tdbcur.method.rows import Rows
+from dolfinx_tdbcur.method.screening import Screening, screen, sketching
 from dolfinx_tdbcur.method.supervision import Pace, Pass, RankLimit, Supervisor
 from dolfinx_tdbcur.method.sweep import Sweep, sweep
 
@@ -31,7 +31,8 @@ _SUSPECTS = 8  # Of each kind, that are screened after the pass over all.
 _RARE = 6.0  # Times the allowed error, from which such a sample is solved in full.
 _USUAL_RATIO = 2.0  # The error for a score of one, until an audit has shown it.
 _SETTLED = 1.3  # After a good trial, the pass over all stands up to this excess: it was costly.
-_SHORTER, _LONGER = 0.75, 1.05  # The cost of a step in half the window, to halve or to double it.
+_SHORTER, _LONGER = 0.88, 1.05  # The cost of a step in half the window, to halve or to double it.
+_HARDER = 0.3  # The rank of later states rises with this power of a tighter error.
 _GAIN = 2.0  # New columns should shrink the error by this factor.
 _EASY = 0.2  # After a window that used only this share of its error, the next
 _FEWER = {True: 6, False: 20}  # does without one in so many columns.
@@ -107,7 +108,9 @@ class Auditor(Supervisor):
         """Return the number of samples to screen in each step of the last pass."""
         stages = len(self.library.step_of)
         other = len(self.library) * self._column + work.sweep(self.count, stages)
-        return self.setting.watchlist.affordable(other / work.screening(stages))
+        return self.setting.watchlist.affordable(
+            other / work.screening(stages), len(self.library.plans)
+        )
 
     def _last_pass(self, size: int, steps: int) -> float:
         work, stages = self._costs(size), int((self.library.step_of < steps).sum())
@@ -140,7 +143,8 @@ class Auditor(Supervisor):
         steps, half = len(library.plans), (len(library.plans) + 1) // 2
         allowed = self._targets(half).audit or 0.0
         fewer = pod.directions(library, stress[: library.width * half], self.pace.cut * allowed)
-        smaller = (library.held + fewer.shape[1]) * size // max(joint, 1)
+        held = round(library.held * (self._allowed / allowed) ** _HARDER)
+        smaller = (held + fewer.shape[1]) * size // max(joint, 1)
         columns = len(library) * self._column / steps
         restart = len(library) * library.summary.factorisation
         by_step = [
@@ -149,7 +153,9 @@ class Auditor(Supervisor):
         ]
         self._halved = comm.bcast(by_step[0] / min(by_step[1], columns + full / steps))
         large = 8 * len(stress) * size * self.count > WINDOW_BYTES * comm.size
-        if comm.bcast(large or (self._halved < _SHORTER and _STALE * allowed >= self._allowed)):
+        # The columns so far would be solved in vain.
+        gains = self._halved < _SHORTER and by_step[1] - by_step[0] > columns
+        if comm.bcast(large or (gains and _STALE * allowed >= self._allowed)):
             self.shorten(half)
 
     def extra_rows(self, frame: Frame) -> int:
@@ -176,7 +182,7 @@ class Auditor(Supervisor):
             yield rows, samples, self._glances(few)
             if comm.bcast(again < _THINNING * work.sweep(self.count, stages)):
                 with self.clock("selection"):
-                    rows = mending.thinned(rows, samples, self._audit)
+                    rows = mending.thinned(rows, samples, self._audit, self._search.excess)
         self._sunk += last
         count = comm.bcast(self._screened(work))
         watched = [np.flatnonzero(watchlist.at(turn + j, count)) for j in range(steps)]
@@ -192,10 +198,10 @@ class Auditor(Supervisor):
             return False
         with self.clock("screening"):
             if self.duals is None:
-                self.duals = linearise(rows.frame).duals(SKETCH)
+                self.duals = sketching(rows.frame)
             screening = screen(rows.frame, swept, self.duals, self._audit.stress)
             last = len(swept.samples) == self.count
-            if last and len(screening.samples) + len(self.library) + len(swept.failed) < self.count:
+            if last and min(len(seen.samples) for seen in swept.seen) < self.count:
                 screening = screening.without(self._rare(rows))
         good = not len(screening.samples) or self._serves_others(screening, swept)
         if good and self.library.basis.layout.comm.bcast(
@@ -300,5 +306,6 @@ class Auditor(Supervisor):
         """Try fewer columns next time, and a longer window, if these passed with ease."""
         used, pace = self._search.used or self.targets.columns, self.pace
         fewer = max(1, used // _FEWER[self._search.excess < _EASY]) * (not self.setbacks)
-        steps = len(self.library.plans) * (2 if self._halved > _LONGER or pace.full else 1)
+        factor = 2 if self._halved > _LONGER or pace.full else 1 if self._halved > _SHORTER else 0.5
+        steps = math.ceil(factor * len(self.library.plans))
         return replace(self.targets, columns=used - fewer), replace(pace, steps=steps)

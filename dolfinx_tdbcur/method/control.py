@@ -25,7 +25,7 @@ _LOOSEST_AUDITED = 1e-5  # An audit would show what a solver left.
 _SPENT = 0.4  # Of tol, for all windows, which seldom all use their share,
 _AT_ONCE = 0.28  # and for any one. The witnesses must not see half of tol by chance.
 _SHOWN = 0.2  # Of tol, for the guard modes that the user's state drops.
-_INITIAL = 0.02  # Of one step's equal share of tol, for the initial data.
+_INITIAL = 0.002  # Of one step's equal share of tol, for the initial data, whose errors grow most.
 _LOSS = 0.45  # Of a window's error, for its truncation,
 _SOLVER = 0.1  # and for Newton's method in all its steps.
 # An error that a step adds to a state acts on its rate as if divided by the step. So with a rate,

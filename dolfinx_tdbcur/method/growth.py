@@ -20,10 +20,9 @@ _MEMORY = 64  # Steps over which the rate is averaged.
 _FORESIGHT = 4  # A rate is trusted for this many times as long as it was observed,
 _MOST = 4e4  # and up to this growth. Beyond it, the witnesses must warn.
 # The errors of windows mostly add as squares. If all were alike, this would still keep to tol.
-_UNRELATED = 2.0
-_AT_FIRST = 1.5  # The first rate is taken this many times: fronts are still forming.
+_UNRELATED = 1.7
 _WITHIN = 1.7  # The exponent by which errors may grow within a window.
-_ALIGNED = 0.5  # Of a new error, the part in the direction that grows, which the probe follows.
+_ALIGNED = 0.7  # Of a new error, the part in the direction that grows, which the probe follows.
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,6 @@ class Growth:
         if self.rate < 0:
             return _apart(math.expm1(self.rate * steps) / math.expm1(self.rate * whole))
         ahead = self.rate * min(left, _FORESIGHT * self.observed)
-        ahead *= 1 if plans[0].number else _AT_FIRST
         return _apart(steps / whole) / max(_ALIGNED * math.exp(min(ahead, math.log(_MOST))), 1)
 
 

@@ -16,7 +16,7 @@ from dolfinx_tdbcur.method import verdicts, window, witnesses
 from dolfinx_tdbcur.method.auditor import Auditor
 from dolfinx_tdbcur.method.columns import Trajectories, deal, latest, results
 from dolfinx_tdbcur.method.compression import Compression
-from dolfinx_tdbcur.method.control import Decision, Tolerance
+from dolfinx_tdbcur.method.control import TIGHTEST, Decision, Tolerance
 from dolfinx_tdbcur.method.costs import WINDOW_BYTES
 from dolfinx_tdbcur.method.norm import Basis
 from dolfinx_tdbcur.method.reduced import KeptWindow
@@ -113,7 +113,7 @@ class LowRank:
         while True:
             algorithm, supervisor = self._parts(carried, plans, pace, clock)
             jobs = carried.witnesses.jobs(
-                witnesses.witness_tolerance(supervisor.targets.solver), checking
+                max(witnesses.OF_SOLVER * supervisor.targets.solver, TIGHTEST), checking
             )
             # With many groups, a round for the witnesses alone would leave most of them idle.
             early = jobs if setting.model.layout.across.size > 2 else []
@@ -147,7 +147,7 @@ class LowRank:
         groups = setting.model.layout.across.size
         count = max(targets.columns, _FEWEST if len(plans) > 1 else 1)
         # With the probe, they fill whole rounds.
-        count += -(count + 1) % groups
+        count = max(math.ceil((count + 1) / groups - 0.5), 1) * groups - 1 or 1
         targets = setting.control.window(pace.growth.share(plans), len(plans), count)
         auditor = Auditor(setting, plans, carried.history, targets, pace, clock)
         auditor.direction = carried.direction

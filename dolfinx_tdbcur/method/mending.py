@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_tdbcur.method.audit import Audit
-from dolfinx_tdbcur.method.rows import Rows
+from dolfinx_tdbcur.method.rows import KINDS, Rows
 from dolfinx_tdbcur.method.supervision import Pace
 from dolfinx_tdbcur.method.sweep import sweep
 
@@ -17,12 +17,15 @@ _LOOSER = 2.5  # by at most this factor at once.
 _CHECKED = 12  # Columns on which that is measured.
 _ODD = 6  # They are extremes, so the worst one in so many stands for hardly any other sample.
 _FAR = 3.0  # An error this many times the best fit's is the fault of the equations.
+_BETTER = 1.5  # Other equations must do this many times as well.
 _COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same columns.
+_UNSTABLE = 30.0  # An error that only a basis for each field mends, at several times the size.
 _MATTER = 1.4  # Rows matter if the error grows by this factor without a third of the spare ones.
 _NEAR = 1.5  # More of them alone may then mend an error up to this.
 _TIGHTER = (0.05, 0.7)  # The range of the factor on the basis's error.
 _THINNER = (0.25, 0.5)  # The shares of the spare rows that may be enough,
-_UNMOVED = 0.3  # if the samples of the trial move by this share of the allowed error.
+_UNMOVED = 0.3  # if the samples of the trial move by this share of the allowed error,
+_FILLED = 0.65  # or their whole error stays within this.
 
 
 def checked(rows: Rows) -> np.ndarray:
@@ -33,7 +36,9 @@ def checked(rows: Rows) -> np.ndarray:
 
 def equations(rows: Rows, pace: Pace) -> Rows:
     """Return rows with the equations and the tolerance of a pace."""
-    return replace(rows, tests=rows.tests if pace.galerkin else None, slack=min(10 * pace.cut, 1.0))
+    # Galerkin's equations do not see a pressure.
+    usual = "adjoint" if rows.frame.library.summary.constraints else "galerkin"
+    return replace(rows.of_kind(pace.kind or usual), slack=min(10 * pace.cut, 1.0))
 
 
 def _with_share(rows: Rows, share: float) -> Rows:
@@ -44,7 +49,7 @@ def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
     """Tell whether the columns come out well, and return the pace for the next basis.
 
     Args:
-        rows: As they were chosen, with Galerkin's equations.
+        rows: As they were chosen.
         audit: That of a sweep with `equations(rows, pace)`.
         pace: The pace.
     """
@@ -60,15 +65,18 @@ def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
     if error <= _IN_SAMPLE:
         looser = pace.cut * float(np.clip(_AIM / max(error, 1e-9), 1, _LOOSER))
         return True, replace(pace, cut=min(looser, Pace().cut))
-    if error > _FAR * best and rows.tests is not None:
-        switched = replace(pace, galerkin=not pace.galerkin)
-        other = measured(equations(rows, switched))[0]
-        if other < error / 2:
-            pace, error = switched, other
+    if error > _FAR * best and rows.fit is not None:
+        tried, present = [(error / _BETTER, error, pace)], equations(rows, pace).kind
+        for switched in (replace(pace, kind=kind) for kind in KINDS if kind != present):
+            other = measured(equations(rows, switched))[0]
+            tried.append((other, other, switched))
+        _, error, pace = min(tried, key=lambda trial: trial[0])
     if error <= _IN_SAMPLE:
         return False, pace
-    if best < _COMPLETE and not pace.split and rows.frame.basis.space.fields > 1:
-        return False, replace(pace, split=True, galerkin=True, cut=Pace().cut, spare=Pace().spare)
+    basis = rows.frame.basis
+    stuck = error > _UNSTABLE or basis.size >= rows.frame.library.basis.size
+    if best < _COMPLETE and stuck and not pace.split and basis.space.fields > 1:
+        return False, replace(pace, split=True, kind="galerkin", cut=Pace().cut, spare=Pace().spare)
     if error > _FAR * best:
         fewer = measured(_with_share(equations(rows, pace), 2 / 3))[0]
         if best < _COMPLETE or not fewer < _MATTER * error:
@@ -78,10 +86,11 @@ def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
     return False, replace(pace, cut=pace.cut * float(np.clip(_AIM / error, *_TIGHTER)))
 
 
-def thinned(rows: Rows, samples: np.ndarray, audit: Audit) -> Rows:
-    """Return fewer rows, if they give the samples of an audited trial nearly as these did."""
+def thinned(rows: Rows, samples: np.ndarray, audit: Audit, excess: float) -> Rows:
+    """Return fewer rows, if they give the samples of a trial, with its error, nearly as well."""
+    room = max(_FILLED**2 - excess**2, _UNMOVED**2) ** 0.5
     for share in _THINNER:
         fewer = _with_share(rows, share)
-        if audit.distance(sweep(fewer, samples)) <= _UNMOVED:
+        if audit.distance(sweep(fewer, samples)) <= room:
             return fewer
     return rows

@@ -14,6 +14,9 @@ from dolfinx_tdbcur.method.norm import Basis, lengths
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.schemes.formulas import Stage
 
+_WILD = 5.0  # Times the columns' reach, and
+_LEAP = 1.0  # times a sample's own size, a move is wild.
+
 
 class Course:
     """Some samples on their way through a window, as coefficients (m, k).
@@ -95,6 +98,11 @@ class Predictor:
         reach = self.reach[number] * np.maximum(lengths(safe), usual)
         return np.where(lengths(guess - safe) > reach, safe, guess)
 
+    def wild(self, number: int, value: np.ndarray, before: np.ndarray, usual: float) -> np.ndarray:
+        """Tell which samples leapt as no column did. The rows have such roots, and the PDE not."""
+        reach = max(_WILD * self.reach[number], _LEAP) * np.maximum(lengths(before), usual)
+        return lengths(value - before) > reach
+
 
 @dataclass(frozen=True)
 class Taken:
@@ -149,6 +157,8 @@ class Reduced:
                     usual = self.facts[number].length
                     guess = predictor.guess(number, stage, parameters, course, usual)
                 value, left = solver.solve(number, samples, pasts[-1], guess, safe)
+                if predictor:
+                    left[predictor.wild(number, value, safe, usual)] = np.nan
                 failed = np.isnan(left)
                 course.stages.append(np.where(failed, safe, value) if failed.any() else value)
                 leftover, number = leftover + left, number + 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,10 @@ from dolfinx_tdbcur.lowrank.layout import portion, stack, total
 from dolfinx_tdbcur.method.frame import Frame
 from dolfinx_tdbcur.method.norm import lengths
 from dolfinx_tdbcur.method.reduced import Reduced
+
+KINDS = ("galerkin", "adjoint", "squares")
+"""The equations: the residual tested with the basis, or with the test functions that give one
+sample its best fit; or least squares."""
 
 _STAGES = 6  # Of a window, at which residuals are sampled.
 _SNAPSHOTS = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
@@ -35,7 +40,8 @@ class Rows:
         gains: The factor on each row.
         reference: The reduced Jacobian of one sample at the last stage, (p, m).
         tests: (m, p), combinations of the rows that must vanish; or None, for least squares.
-        fit: Sampled residuals at the rows, and their Galerkin projections, that gave those.
+        fit: Sampled residuals at the rows, and their projections for each kind of equations.
+        kind: The one that gave `tests`.
         slack: The factor on the columns' tolerance, for Newton's method at the rows.
     """
 
@@ -44,7 +50,8 @@ class Rows:
     gains: np.ndarray
     reference: np.ndarray
     tests: np.ndarray | None = None
-    fit: tuple[np.ndarray, np.ndarray] | None = None
+    fit: tuple[np.ndarray, Callable[[str], np.ndarray]] | None = None
+    kind: str = "squares"
     slack: float = 1.0
 
     @functools.cached_property
@@ -60,17 +67,21 @@ class Rows:
         """Their residuals and Jacobians. Collective."""
         return self.reduced.equations(self.frame.library.setting.model)
 
+    def of_kind(self, kind: str) -> Rows:
+        """Return the rows with one of `KINDS`, if they have a fit. Collective."""
+        if self.fit is None or kind == "squares":
+            return replace(self, tests=None, kind="squares")
+        taken, exact = self.fit[0], self.fit[1](kind)
+        tests = np.linalg.lstsq(taken.T, exact.T, rcond=_RIDGE)[0].T
+        return replace(self, tests=self.frame.basis.layout.comm.bcast(tests), kind=kind)
+
     def first(self, count: int) -> Rows:
         """Return the first rows alone. DEIM's points come in the order of their worth."""
+        points, gains, reference = (a[:count] for a in (self.points, self.gains, self.reference))
         fit = self.fit and (self.fit[0][:count], self.fit[1])
-        tests = None if self.tests is None or fit is None else _fitted(self.frame, *fit)
-        parts = (array[:count] for array in (self.points, self.gains, self.reference))
-        points, gains, reference = parts
-        return Rows(self.frame, points, gains, reference, tests, fit, self.slack)
-
-
-def _fitted(frame: Frame, taken: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    return frame.basis.layout.comm.bcast(np.linalg.lstsq(taken.T, exact.T, rcond=_RIDGE)[0].T)
+        return Rows(self.frame, points, gains, reference, None, fit, slack=self.slack).of_kind(
+            self.kind
+        )
 
 
 def linearise(frame: Frame) -> Linearisation:
@@ -127,7 +138,7 @@ def on_image(frame: Frame, extra: int) -> Rows:
 
 
 def galerkin(frame: Frame, extra: int) -> Rows:
-    """Choose DEIM points of sampled residuals, and fit their Galerkin projection to those rows.
+    """Choose DEIM points of sampled residuals, so that their projections can be fitted to those.
 
     The fit need only be rough: where the whole residual vanishes, so does any combination of rows.
     """
@@ -142,10 +153,21 @@ def galerkin(frame: Frame, extra: int) -> Rows:
     squares, rotation = comm.bcast(np.linalg.eigh(project(comm, sampled, sampled)))
     leading = np.flatnonzero(squares > _RIDGE**2 * squares[-1])[::-1][:count]
     points = selection.deim(comm, sampled @ rotation[:, leading], basis.labels)
-    exact = project(comm, _test_functions(frame, jacobian, image), sampled)
+
+    @functools.cache
+    def projections(kind: str) -> np.ndarray:
+        tests = _test_functions(frame, jacobian, image) if kind == "galerkin" else _adjoints(frame)
+        return project(comm, tests, sampled)
+
     taken = selection.take_rows(comm, sampled, basis.labels, points)
-    rows = _at(frame, points, jacobian, image)
-    return replace(rows, tests=_fitted(frame, taken, exact), fit=(taken, exact))
+    return replace(_at(frame, points, jacobian, image), fit=(taken, projections))
+
+
+def _adjoints(frame: Frame) -> np.ndarray:
+    """Return the test functions of the scaled rows that measure the error along the basis."""
+    basis, jacobian = frame.basis, linearise(frame)
+    found = jacobian.duals((frame.vectors[:, : frame.size] * basis.weights[:, None] ** 2).T)
+    return np.divide(found, jacobian.gains, out=0 * found, where=jacobian.gains > 0).T[basis.rows]
 
 
 def _test_functions(frame: Frame, jacobian: Linearisation, image: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import scipy.linalg
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
 from dolfinx_tdbcur.method.frame import Frame
 from dolfinx_tdbcur.method.norm import lengths
+from dolfinx_tdbcur.method.rows import linearise
 from dolfinx_tdbcur.method.sweep import Sweep
 
 SKETCH = 24
@@ -59,6 +60,14 @@ class Screening:
         return np.setdiff1d(order[: min(count, most)], known)
 
 
+def sketching(frame: Frame) -> np.ndarray:
+    """Return random rows, (SKETCH, owned), that times a residual have the norm of its error."""
+    basis = frame.basis
+    random = np.random.default_rng(basis.space.comm.rank)
+    signs = random.choice([-1.0, 1.0], (SKETCH, basis.space.owned))
+    return linearise(frame).duals(signs * basis.weights / np.sqrt(SKETCH))
+
+
 def screen(frame: Frame, swept: Sweep, duals: np.ndarray, stress: np.ndarray) -> Screening:
     """Assemble the whole residuals of the samples that a sweep watched, and that are not solved.
 
@@ -72,6 +81,8 @@ def screen(frame: Frame, swept: Sweep, duals: np.ndarray, stress: np.ndarray) ->
     layout, skipped = model.layout, np.union1d(frame.library.samples, swept.failed)
     samples = np.setdiff1d(np.concatenate([seen.samples for seen in swept.seen]), skipped)
     steps = [step for step, seen in enumerate(swept.seen) if len(seen.samples)]
+    if not len(samples):
+        return Screening(samples, np.zeros(0), np.zeros(0), np.zeros((0, 0)))
     rows = model.all_rows(
         frame.vectors, frame.size, [d for j in steps for d in frame.plans[j].data]
     )

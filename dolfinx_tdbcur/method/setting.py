@@ -16,8 +16,9 @@ from dolfinx_tdbcur.method.control import Control, RankBand, control_for
 from dolfinx_tdbcur.method.norm import importance
 
 _ALL = 512  # Up to so many samples, all are screened in each step.
-_USUAL, _LEAST = 256, 32  # Of more, between so many,
-_SHARE = 0.15  # as far as this share of the other work allows.
+_USUAL = 256  # Of more, up to so many,
+_SHARE = 0.1  # as far as this share of the other work allows;
+_LEAST = (16, 32)  # but so many in any case, in a long window and in a short one.
 _KIN = 4  # The samples that an extreme stands for.
 _CORNERS = 12  # Samples that are far out in several parameters at once, and count as extremes.
 
@@ -40,9 +41,10 @@ class Watchlist:
             ends.append(spread_out(parameters, np.zeros(0, dtype=int), _CORNERS))
         self._extremes = np.unique(np.concatenate(ends))
 
-    def affordable(self, count: float) -> int:
-        """Return how many to screen in a step, if `count` would double its work."""
-        return self.count if self._given else int(np.clip(_SHARE * count, _LEAST, self.count))
+    def affordable(self, count: float, steps: int) -> int:
+        """Return how many to screen in each of some steps, if `count` would double their work."""
+        least = np.clip(_USUAL / steps, *_LEAST)
+        return self.count if self._given else int(np.clip(_SHARE * count, least, self.count))
 
     def shares(self, samples: np.ndarray) -> np.ndarray:
         """Return the share of all samples that each screened one stands for.

@@ -34,7 +34,7 @@ class Pace:
         steps: Its length, or 0 if none is known.
         cut: The error that the basis may leave in the columns, as a share of the window's.
         spare: Rows beyond the size of the basis, for each of its vectors.
-        galerkin: Galerkin's equations do better than least squares.
+        kind: The equations that do best, if that is known; see `KINDS`.
         split: The basis needs vectors of its own for each field.
         full: The windows in a row in which full solves were cheaper than the rows.
         growth: How errors grow.
@@ -44,7 +44,7 @@ class Pace:
     steps: int = 0
     cut: float = 0.3
     spare: float = 1.0
-    galerkin: bool = True
+    kind: str = ""
     split: bool = False
     full: int = 0
     growth: Growth = field(default_factory=Growth)

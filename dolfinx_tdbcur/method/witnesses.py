@@ -13,20 +13,16 @@ from dolfinx_tdbcur.method.spectrum import Spectrum
 
 _DOUBT = 2.0  # How far a few witnesses may plausibly understate the error of all samples.
 _NOISE_MARGIN = 100  # The audit leaves round-off some room, so it must not count as an error.
+_APART = 1e-9  # Newton's method ends so alike for all witnesses that it fakes no larger spread.
+
+OF_SOLVER = 0.3
+"""The witnesses' Newton tolerance, as a share of the columns'."""
 
 
 def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
     """Return the witnesses. Their draw is apart from all others, so they never change a result."""
     random = np.random.default_rng([seed, 2])
     return random.choice(len(shares), min(count, len(shares)), replace=False, p=shares)
-
-
-def witness_tolerance(solver: float) -> float:
-    """Return the Newton tolerance of the witnesses, given that of the columns.
-
-    It is tight enough to tell a small spread between samples from the noise of the solver.
-    """
-    return min(solver, 1e-9)
 
 
 @dataclass(frozen=True)
@@ -79,6 +75,6 @@ def estimate(
     seen, apart = np.maximum(seen - noise, errors[:, decision.kept]), np.maximum(apart - noise, 0)
     dropped = np.sqrt(np.maximum(errors[:, decision.shown] ** 2 - errors[:, decision.kept] ** 2, 0))
     spread = np.maximum(spectrum.spreads - noise, 0)
-    real = (apart > 30 * witness_tolerance(solver)) | (spread > max(100 * solver, 1e-6))
+    real = (apart > 30 * min(solver, _APART)) | (spread > max(100 * solver, 1e-6))
     spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
     return Estimate(np.hypot(seen, dropped), np.hypot(_DOUBT * seen, dropped), real * spread)

@@ -14,7 +14,7 @@ from benchmarks.applications import APPLICATIONS
 from benchmarks.plain_loop import plain_loop
 from dolfinx_tdbcur.fem.columns import scaling
 from dolfinx_tdbcur.fem.columns.newton import Newton
-from dolfinx_tdbcur.method import gauss_newton, mending, rows, verdicts
+from dolfinx_tdbcur.method import auditor, gauss_newton, mending, rows, verdicts
 from dolfinx_tdbcur.method.reduced import Predictor
 
 
@@ -96,3 +96,16 @@ def test_samples_that_are_still_parting_raise_no_alarm(monkeypatch):
     monkeypatch.setattr(verdicts, "_PARTING", np.inf)
     with pytest.warns(tdb.AccuracyWarning, match="spread between samples"):
         tdb.solve(problem, times, None, tol=1e-2)
+
+
+def test_a_saddle_point_needs_less_with_adjoint_test_functions(monkeypatch):
+    case, stated = (
+        dataclasses.replace(APPLICATIONS["convection"](200, 0.4), t_span=(0, 0.04)),
+        rows.Rows.of_kind,
+    )
+    monkeypatch.setattr(auditor, "_SHORTER", 0.0)
+    size = mean(run(case), "basis_size")
+    monkeypatch.setattr(
+        rows.Rows, "of_kind", lambda self, kind: stated(self, kind.replace("adjoint", "galerkin"))
+    )
+    assert size < 0.95 * mean(run(case), "basis_size")

@@ -87,6 +87,21 @@ def test_a_sample_that_only_the_rows_fail_is_solved_in_full(monkeypatch):
     assert solution.history[-1].columns >= 12
 
 
+def test_a_wild_root_of_the_rows_is_not_taken(monkeypatch):
+    solve = row_solve.RowSolver.solve
+
+    def leaping(self, stage, samples, *rest):
+        state, leftover = solve(self, stage, samples, *rest)
+        state[:, samples == 41] *= 1e6
+        return state, leftover
+
+    monkeypatch.setattr(row_solve.RowSolver, "solve", leaping)
+    stated, values = problem()
+    for options in ({"rank": 6}, {"tol": 1e-6, "screen": 0}):
+        found = tdb.solve(stated, (0, 0.3), 0.1, scheme="be", **options).final.to_dense()
+        np.testing.assert_allclose(found, backward_euler(values, 3), rtol=1e-5)
+
+
 def test_ctrl_c_within_petsc_leaves_the_solution_so_far(monkeypatch):
     residual, steps = System.residual, []
 
