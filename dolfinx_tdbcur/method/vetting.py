@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,8 @@ from dolfinx_tdbcur.method.norm import ABSENT, field_sizes, lengths, typical
 from dolfinx_tdbcur.method.prediction import Chain, Leg
 from dolfinx_tdbcur.method.reduced import Taken
 
-_EVERY = 6  # One step in so many is screened, and the last of each window.
+_EVERY = 6  # Of many samples, one step in so many is screened, and the ends of each window;
+_STEPS = 8192  # all steps are, while they number no more than this over all samples.
 _SUSPECTS, _RANDOM = 192, 256  # Samples that are screened at first: of each kind, and by chance.
 _AUDITED = 2  # The worst that are solved in full, besides the witnesses.
 _WELL = 0.6  # Of tol, for the root mean square of errors that are only estimated,
@@ -41,12 +43,13 @@ class _Scores:
     """Sums the squares of the errors that whole residuals and changes of basis cause."""
 
     def __init__(self, chain: Chain, count: int) -> None:
-        self._chain, self.squares = chain, np.zeros(count)
+        self._chain, self.squares = chain, np.zeros(len(chain.model.parameters))
+        self._every = min(math.ceil(count * chain.legs[-1].steps[-1] / _STEPS), _EVERY)
         self._rows: tuple[Leg, AllRows] | None = None
 
     def __call__(self, leg: Leg, step: int, samples: np.ndarray, taken: Taken) -> None:
         reduced, duals, model = leg.window.reduced, leg.window.duals, self._chain.model
-        if reduced is None or duals is None or (step and (len(leg.plans) - 1 - step) % _EVERY):
+        if reduced is None or duals is None or (step and (len(leg.plans) - 1 - step) % self._every):
             return
         if self._rows is None or self._rows[0] is not leg:
             data = [stage for plan in leg.plans for stage in plan.data]
@@ -63,12 +66,13 @@ class _Scores:
         facts, sizes = reduced.facts[number], lengths(taken.stages[-1])
         sizes = np.maximum(sizes, typical(sizes[None])) * facts.unit / facts.length
         with np.errstate(all="ignore"):
-            self.squares[samples] += (lengths(total(model.layout.within, sketch)) / sizes) ** 2
+            found = lengths(total(model.layout.within, sketch)) / sizes
+            self.squares[samples] += min(self._every, len(leg.plans)) * found**2
 
 
 def scores(chain: Chain, samples: np.ndarray, *, smooth: bool) -> np.ndarray:
     """Return for each of some samples a measure of its error, up to a common factor."""
-    layout, found = chain.model.layout, _Scores(chain, len(chain.model.parameters))
+    layout, found = chain.model.layout, _Scores(chain, len(samples))
     ends, lost = [0, *(leg.steps[-1] for leg in chain.legs[:-1])], np.zeros(len(samples))
     size = min(_BLOCK, chain.block(set(ends), in_full=chain.starts[0].approximate))
     for start in range(0, len(samples), size):
@@ -104,12 +108,8 @@ def errors(chain: Chain, samples: np.ndarray, steps: set[int], *, smooth: bool) 
         for entries in (zip(pair[0][step], pair[1][step], strict=True) for step in sorted(steps)):
             for exact, found in entries:
                 truth = exact.basis @ exact.coefficients
-                norms.append(
-                    [
-                        field_sizes(space, v)
-                        for v in (truth, found.basis @ found.coefficients - truth)
-                    ]
-                )
+                miss = found.basis @ found.coefficients - truth
+                norms.append([field_sizes(space, truth), field_sizes(space, miss)])
         parts.append(norms)
     sizes, misses = np.concatenate(parts, axis=-1).transpose(1, 0, 2, 3)
     least = np.concatenate([leg.window.least[: chain.width * len(leg.plans)] for leg in chain.legs])
@@ -158,10 +158,8 @@ def vet(
         usual = ratio * score[np.isin(screened, order[:_RANDOM])]
         doubtful = usual.max() > _WORST * tol or np.sqrt(np.mean(usual**2)) > _WELL * tol
         if doubtful and len(rest := np.setdiff1d(open_, screened)):
-            screened, score = (
-                np.append(screened, rest),
-                np.append(score, scores(chain, rest, smooth=smooth)),
-            )
+            score = np.append(score, scores(chain, rest, smooth=smooth))
+            screened = np.append(screened, rest)
         guessed = np.full(len(suspicion[0]), 0.0)
         guessed[open_] = np.sqrt(np.mean(usual**2))
         guessed[screened], guessed[audited] = ratio * score, known

@@ -125,7 +125,7 @@ def test_ctrl_c_within_petsc_leaves_the_solution_so_far(monkeypatch):
 
 def test_a_stepper_goes_on_after_a_signal_at_any_moment():
     def ring(*_):
-        raise TimeoutError
+        raise KeyboardInterrupt  # NumPy turns some other errors into its own.
 
     stated, values = problem()
     stepper, rung = tdb.Stepper(stated, (0, 0.5), 0.1, scheme="be", tol=1e-6), 0
@@ -136,7 +136,7 @@ def test_a_stepper_goes_on_after_a_signal_at_any_moment():
                 signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3 * 1.1**rung)
                 stepper.advance()
                 signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-            except TimeoutError:
+            except KeyboardInterrupt:
                 rung += 1
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -87,6 +88,8 @@ def _element_node(element: Any) -> Node:
         return ["mixed", *map(_element_node, element.sub_elements)]
     if element.sub_elements:
         shape = list(element.reference_value_shape)
+        if isinstance(element.pullback, ufl.pullback.SymmetricPullback):
+            shape = [math.isqrt(2 * element.block_size)] * 2  # Some versions count its entries.
         return ["blocked", _element_node(element.sub_elements[0]), shape, element.is_symmetric]
     if element.is_quadrature:
         return ["quadrature", *(part.tolist() for part in element.custom_quadrature())]

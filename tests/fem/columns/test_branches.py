@@ -1,6 +1,7 @@
 """Stiff stages have several solutions. The right one is Newton's from the state before."""
 
 import contextlib
+import warnings
 
 from mpi4py import MPI
 
@@ -124,9 +125,16 @@ def test_random_stiff_kinetics_stay_on_the_branch_of_the_plain_loop(seed):
 
 def test_witnesses_see_a_shortcut_that_takes_another_branch(monkeypatch):
     monkeypatch.setattr(diagnosis, "is_straight", lambda *_: True)
-    case, _ = kinetics(3)
-    with pytest.warns(tdb.AccuracyWarning, match="exceeds tol"):
-        tdb.solve(case.problem(), case.t_span, case.dt, scheme=case.scheme, tol=1e-3, witnesses=30)
+    astray = []
+    for case, exact in map(kinetics, (0, 3, 4, 6, 15)):
+        options = {"scheme": case.scheme, "tol": 1e-3, "witnesses": 30}
+        # Where a wrong branch leads differs between machines, and may be nowhere.
+        with warnings.catch_warnings(record=True) as said, contextlib.suppress(tdb.SampleError):
+            warnings.simplefilter("always")
+            found = tdb.solve(case.problem(), case.t_span, case.dt, **options).final.to_dense()
+            if relative_errors(case.V, found, exact).max() > 1e-2:
+                astray.append(any("exceeds tol" in str(warning.message) for warning in said))
+    assert astray and all(astray)
 
 
 def test_a_linear_problem_at_rest_lends_no_sample_the_matrix_of_another():
