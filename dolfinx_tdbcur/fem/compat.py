@@ -42,11 +42,8 @@ def integration_entities(form: fem.Form, kind: str, ids: list[int], tags: Any) -
     """Return the entities of each integral of one kind, given their subdomain ids in order."""
     which = getattr(fem.IntegralType, kind)
     if kind not in ("vertex", "ridge"):
-        domains, none = form._cpp_object.domains, np.zeros(0, dtype=np.int32)
-        if DOLFINX_VERSION >= (0, 10):
-            return [np.array(domains(which, k)) for k in range(len(ids))]
-        known = form._cpp_object.integral_ids(which)
-        return [np.array(domains(which, k)) if k in known else none for k in ids]
+        keys: Any = ids if DOLFINX_VERSION < (0, 10) else range(len(ids))
+        return [np.array(form._cpp_object.domains(which, k)) for k in keys]
     # A form does not give these out, so they are found as it found them.
     found = dict(fem.forms.get_integration_domains(which, tags, sorted(set(ids) - {-1})))
     if -1 in ids:

@@ -63,9 +63,10 @@ def _tags_of(integrals: list[ufl.Integral], kind: str) -> Any:
             f"The {kind} integrals have tags of dimension {tags.dim}, but need {needed}. Give the "
             "cell tags to dx, the facet tags to ds and dS, and the vertex tags to dP."
         )
-    if isinstance(tags, list):  # DOLFINx leaves out an integral that the list lacks.
+    if isinstance(tags, list):  # DOLFINx leaves out an integral that the list lacks,
         missing = {k for i in tagged for k in _subdomains(i)} - {k for k, _ in tags}
-        return tags + [(k, np.zeros(0, dtype=np.int32)) for k in missing]
+        listed = tags + [(k, np.zeros(0, dtype=np.int32)) for k in missing]
+        return sorted(listed, key=lambda pair: pair[0])  # or has out of order.
     return tags
 
 

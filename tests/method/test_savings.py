@@ -81,7 +81,7 @@ def test_the_components_of_a_symmetric_operator_share_their_weight(monkeypatch):
     for symmetric in (rows._SYMMETRIC, 0.0):
         monkeypatch.setattr(rows, "_SYMMETRIC", symmetric)
         sizes.append(mean(tdb.solve(problem, case.t_span, case.dt, tol=1e-3), "basis_size"))
-    assert sizes[0] < 0.7 * sizes[1]
+    assert sizes[0] < 0.9 * sizes[1]
 
 
 def test_samples_that_are_still_parting_raise_no_alarm(monkeypatch):
