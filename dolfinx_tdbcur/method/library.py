@@ -133,7 +133,7 @@ class Library:
         scales = (own[self.entry_of] if stages else own).ravel()
         if stages and self.width > 1:
             values = np.concatenate([values, ends[self._rates]])
-        vectors = (values if stages else ends).reshape(-1, space.owned)
+        vectors = (values if stages else ends).reshape(len(scales), space.owned)
         found = []
         for start in range(0, len(vectors), _CHUNK):
             part = slice(start, start + _CHUNK)

@@ -50,5 +50,5 @@ def basis(library: Library, directions: np.ndarray, *, split: bool) -> Basis:
             for k, source in enumerate(sources):
                 ratio = joint.weights[source] / joint.weights[target]
                 parts[target, k] = vectors[source] * ratio[:, None]
-            result.absorb(parts.reshape(space.owned, -1), 1.0, _APART)
+            result.absorb(parts.reshape(space.owned, len(sources) * joint.size), 1.0, _APART)
     return result

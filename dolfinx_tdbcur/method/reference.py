@@ -75,7 +75,9 @@ class Reference:
         values = [list[Values]() for _ in plans]
         for part in deal(model, plans, carried.jobs(self.tol, findings), wanted):
             batch, start = slice(start, start + len(part)), start + len(part)
-            entries = part.transpose(1, 0, 2).reshape(len(wanted), width, len(part), -1)
+            entries = part.transpose(1, 0, 2).reshape(
+                len(wanted), width, len(part), model.space.owned
+            )
             for j in held:
                 states[j][:, batch] = entries[wanted.index(j)]
             if self.adaptive:
