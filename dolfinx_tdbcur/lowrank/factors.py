@@ -49,14 +49,15 @@ class Factors:
         return Factors(self.basis[:, :rank].copy(), self.coefficients[:rank].copy())
 
 
-def _local_triangle(matrix: np.ndarray) -> np.ndarray:
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """Return the R of a matrix's QR factorisation, on this rank alone."""
     rows, width = matrix.shape
     if matrix.size == 0:
         return np.zeros((0, width))
     height = max(8 * width, _CHUNK // width)
     if rows > 2 * height:
-        parts = [_local_triangle(matrix[i : i + height]) for i in range(0, rows, height)]
-        return _local_triangle(np.vstack(parts))
+        parts = [triangle_of(matrix[i : i + height]) for i in range(0, rows, height)]
+        return triangle_of(np.vstack(parts))
     packed, _, _ = scipy.linalg.lapack.dgeqrt(min(16, rows, width), matrix)
     return np.triu(packed[:width])
 
@@ -78,7 +79,7 @@ def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.n
         _, values, vectors = _svd(triangle)
         return values, np.ascontiguousarray(vectors.T)
 
-    return decided(comm, _local_triangle(matrix), combine)
+    return decided(comm, triangle_of(matrix), combine)
 
 
 def project(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -102,7 +103,8 @@ def extend(
         return float(np.sqrt(comm.allreduce(np.einsum("ij,ij->", array, array))))
 
     size, coefficients = norm(matrix), project(comm, basis, matrix)
-    threshold, rest = max(threshold, 0.2 * ROUND_OFF * size), matrix - basis @ coefficients
+    threshold, rest = max(threshold, 0.2 * ROUND_OFF * size), basis @ -coefficients
+    rest += matrix
     if threshold < _ONE_SWEEP * size:
         rest -= basis @ project(comm, basis, rest)
     if norm(rest) <= threshold:

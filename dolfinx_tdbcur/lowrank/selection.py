@@ -1,4 +1,4 @@
-"""Choice of interpolation points: DEIM, QDEIM and GappyPOD+E.
+"""Choice of interpolation points: DEIM and QDEIM, and two ways to add to those.
 
 A basis is divided by rows among the ranks; `labels` names each local row, and every rank gets the
 labels of all the chosen rows. Pivots are chosen by a tournament: each rank nominates its own, and
@@ -7,6 +7,7 @@ one rank chooses among the nominees.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -15,6 +16,14 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_tdbcur.lowrank.layout import decided, total
+
+Pivots = Callable[[np.ndarray], np.ndarray]
+
+DEPENDENT = 1e-7
+"""The share of a row's length below which its part beyond other rows is lost in round-off."""
+
+_ROUND = 16  # Points that `for_goal` adds between two looks at all the rows,
+_NOMINEES = 512  # from so many rows of each rank: the best ones lie in clusters.
 
 
 def _lu_pivots(matrix: np.ndarray) -> np.ndarray:
@@ -30,21 +39,23 @@ def _qr_pivots(matrix: np.ndarray) -> np.ndarray:
     return order[: min(matrix.shape)] - 1
 
 
-def _tournament(
-    pivots: Callable[[np.ndarray], np.ndarray],
-    comm: MPI.Comm,
-    basis: np.ndarray,
-    labels: np.ndarray,
-) -> np.ndarray:
-    local = pivots(basis) if basis.size else np.zeros(0, dtype=int)
-    if comm.size == 1 or basis.shape[1] == 0:
-        return labels[local]
+def _among(pivots: Pivots, comm: MPI.Comm, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the labels of the pivots of all the ranks' nominees."""
 
     def choose(nominees: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         rows, names = (np.concatenate(parts) for parts in zip(*nominees, strict=True))
         return names[pivots(rows)]
 
-    return decided(comm, (basis[local], labels[local]), choose)
+    return decided(comm, (rows, labels), choose)
+
+
+def _tournament(
+    pivots: Pivots, comm: MPI.Comm, basis: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    local = pivots(basis) if basis.size else np.zeros(0, dtype=int)
+    if comm.size == 1 or basis.shape[1] == 0:
+        return labels[local]
+    return _among(pivots, comm, basis[local], labels[local])
 
 
 def deim(comm: MPI.Comm, basis: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -110,6 +121,58 @@ def oversample(
         chosen.append(label)
         gram += np.outer(row, row)
     return np.array(chosen, dtype=labels.dtype)
+
+
+def _greedy(rows: np.ndarray, span: np.ndarray, rest: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of rows that in turn shrink `rest` most."""
+    least = DEPENDENT**2 * np.einsum("ij,ij->i", rows, rows)
+    rows = rows - rows @ span.T @ span
+    along, new, chosen = rows @ rest.T, np.einsum("ij,ij->i", rows, rows), list[int]()
+    units = np.zeros((0, rows.shape[1]))
+    while len(chosen) < count and (new > least).any():
+        gains = np.divide(np.einsum("ij,ij->i", along, along), new, 0 * new - 1, where=new > least)
+        chosen.append(best := int(gains.argmax()))
+        unit = rows[best] - units @ rows[best] @ units
+        units = np.vstack([units, unit / np.linalg.norm(unit)])
+        parts = rows @ units[-1]
+        along -= np.outer(parts, rest @ units[-1])
+        new -= parts**2
+        new[best] = 0
+    return np.array(chosen, dtype=int)
+
+
+def for_goal(
+    comm: MPI.Comm,
+    matrix: np.ndarray,
+    labels: np.ndarray,
+    points: np.ndarray,
+    goal: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """Add points, up to `count` in all, so that combinations of their rows fit those of `goal`.
+
+    This is orthogonal least squares (Chen, Billings and Luo). It ends early if the rows of the
+    points span all others.
+    """
+    beyond, done = np.einsum("ij,ij->i", matrix, matrix), 0
+    least = DEPENDENT**2 * beyond
+    while len(points) < count:
+        span = comm.bcast(np.linalg.qr(take_rows(comm, matrix, labels, points).T)[0].T)
+        rest = goal - goal @ span.T @ span
+        leading = np.linalg.eigh(rest @ rest.T)[1][:, -_ROUND:].T @ rest
+        known, along = np.hsplit(matrix @ np.vstack([span[done:], leading]).T, [len(span) - done])
+        beyond, done = beyond - np.einsum("ij,ij->i", known, known), len(span)
+        gains = np.divide(
+            np.einsum("ij,ij->i", along, along), beyond, 0 * least, where=beyond > least
+        )
+        gains[locate(labels, points)[1]] = 0
+        best = np.argsort(-gains, kind="stable")[: min(_NOMINEES, np.count_nonzero(gains))]
+        wanted = min(_ROUND, count - len(points))
+        pivots = functools.partial(_greedy, span=span, rest=rest, count=wanted)
+        if not len(new := _among(pivots, comm, matrix[best], labels[best])):
+            break
+        points = np.append(points, new)
+    return points
 
 
 def spread_out(points: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:

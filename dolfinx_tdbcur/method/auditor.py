@@ -36,7 +36,6 @@ _HARDER = 0.3  # The rank of later states rises with this power of a tighter err
 _GAIN = 2.0  # New columns should shrink the error by this factor.
 _EASY = 0.2  # After a window that used only this share of its error, the next
 _FEWER = {True: 6, False: 20}  # does without one in so many columns.
-_NONLINEAR = (2.5, 0.2)  # Residuals and Jacobians in a stage, until a sweep has shown them.
 
 
 @dataclass
@@ -54,6 +53,11 @@ class _Search:
     excess: float = np.inf
     slow: int = 0
     hopeless: int = 0
+
+
+def _looks(steps: int) -> int:
+    """Return the number of a window's steps at which a trial is screened."""
+    return min(math.ceil(steps / 2), _TRIAL_STEPS)
 
 
 class Auditor(Supervisor):
@@ -77,7 +81,8 @@ class Auditor(Supervisor):
         """Solve the first columns, and learn from a probe among them what the window may spend."""
         library, plans = self.library, self.library.plans
         self._mends, self._sunk, self._search, self._halved = 0, 0.0, _Search(), np.inf
-        self._counts = (1.0, 1 / len(library.step_of)) if self.setting.model.linear else _NONLINEAR
+        linear = self.setting.model.linear
+        self._counts = (1.0, 1 / len(library.step_of)) if linear else self.pace.counts
         # An oscillation would pass for growth.
         if library.width > 1 or not (plans[0].stride.remaining or plans[0].number):
             return library.add(samples, more)
@@ -174,7 +179,7 @@ class Auditor(Supervisor):
         rows, comm = mending.equations(rows, self.pace), library.basis.layout.comm
         few = np.flatnonzero(watchlist.at(turn, max(_TRIAL, 2 * len(library))))
         again = work.sweep(len(few), stages)
-        trial = again + work.screening(len(few) * stages * min(_TRIAL_STEPS / steps, 1))
+        trial = again + work.screening(len(few) * stages * _looks(steps) / steps)
         last = self._last_pass(work.size, steps) - work.choice()
         if comm.bcast(len(few) and trial < _TRIAL_SHARE * last):
             self._sunk += trial
@@ -194,19 +199,20 @@ class Auditor(Supervisor):
         with self.clock("screening"):
             self._audit = audit.Audit(rows.frame, swept, self._allowed, self._tight)
             good = self._ratio is not None or self._serves_columns()
-        if not good or not super().accepts(rows, swept):
+        last, comm = len(swept.samples) == self.count, self.library.basis.layout.comm
+        few = last and comm.bcast(
+            len(swept.failed) <= min(self._affordable(rows.frame.size), _SUSPECTS)
+        )
+        if not good or not (few or super().accepts(rows, swept)):
             return False
         with self.clock("screening"):
             if self.duals is None:
                 self.duals = sketching(rows.frame)
             screening = screen(rows.frame, swept, self.duals, self._audit.stress)
-            last = len(swept.samples) == self.count
             if last and min(len(seen.samples) for seen in swept.seen) < self.count:
                 screening = screening.without(self._rare(rows))
         good = not len(screening.samples) or self._serves_others(screening, swept)
-        if good and self.library.basis.layout.comm.bcast(
-            len(self.unserved) > self._affordable(rows.frame.size)
-        ):
+        if good and comm.bcast(len(self.unserved) > self._affordable(rows.frame.size)):
             self.library.add(self.unserved[:_SUSPECTS])  # There may be many more like them.
             self.setbacks, good = self.setbacks + 1, False
         self.unserved = self.unserved[: None if good else 0]
@@ -237,7 +243,7 @@ class Auditor(Supervisor):
     def _glances(self, samples: np.ndarray) -> list[np.ndarray]:
         """Return for each step the samples to screen: these at a few steps, and else none."""
         steps = len(self.library.plans)
-        looked = set(np.linspace(steps - 1, 0, _TRIAL_STEPS).round().tolist())
+        looked = set(np.linspace(steps - 1, 0, _looks(steps)).round().tolist())
         return [samples[: None if step in looked else 0] for step in range(steps)]
 
     def _serves_columns(self) -> bool:
@@ -308,4 +314,6 @@ class Auditor(Supervisor):
         fewer = max(1, used // _FEWER[self._search.excess < _EASY]) * (not self.setbacks)
         factor = 2 if self._halved > _LONGER or pace.full else 1 if self._halved > _SHORTER else 0.5
         steps = math.ceil(factor * len(self.library.plans))
-        return replace(self.targets, columns=used - fewer), replace(pace, steps=steps)
+        return replace(self.targets, columns=used - fewer), replace(
+            pace, steps=steps, counts=self._counts
+        )

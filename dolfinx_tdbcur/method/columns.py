@@ -150,6 +150,18 @@ def march(
         yield values, history[: len(plan.formula.results)]
 
 
+def _fill(
+    out: np.ndarray,
+    steps: Iterator[tuple[np.ndarray, list[np.ndarray]]],
+    states: Sequence[int] | None,
+) -> None:
+    """Write what `deal` yields of a march, (k, ., owned)."""
+    rows = iter(out.transpose(1, 0, 2))
+    for j, (values, new) in enumerate(steps):
+        for value in values if states is None else new if j in states else ():
+            next(rows)[:] = value
+
+
 def deal(
     model: Model, plans: Sequence[Plan], jobs: Sequence[Job], states: Sequence[int] | None = None
 ) -> Iterator[np.ndarray]:
@@ -168,19 +180,17 @@ def deal(
     sharing, plain = len(plans) == 1 and not model.linear, None
     for start in range(0, len(jobs), size):
         turns = np.arange(start, min(start + size, len(jobs)))
-        found = [np.zeros((0, rows, model.space.owned))]
+        mine = [jobs[i] for i in turns[layout.across.rank :: groups]]
+        found, done = np.empty((len(mine), rows, model.space.owned)), 0
         with together(layout.comm):
-            mine = (jobs[i] for i in turns[layout.across.rank :: groups])
             for kind, alike in itertools.groupby(mine, lambda job: job.plain):
                 if kind != plain:
                     model.columns.forget()
                 plain, listed = kind, list(alike)
                 for batch in [listed] if sharing and not plain else [[job] for job in listed]:
-                    steps = enumerate(march(model, plans, batch))
-                    if states is None:
-                        kept = np.concatenate([values for _, (values, _) in steps])
-                    else:
-                        kept = np.concatenate([new for j, (_, new) in steps if j in states])
-                    found.append(kept.transpose(1, 0, 2))
-        whole = stack(layout.across, np.concatenate(found))
-        yield whole if groups == 1 else whole[np.argsort(np.argsort(turns % groups, kind="stable"))]
+                    _fill(found[done : done + len(batch)], march(model, plans, batch), states)
+                    done += len(batch)
+        if groups > 1:
+            order = np.argsort(np.argsort(turns % groups, kind="stable"))
+            found = stack(layout.across, found)[order]
+        yield found

@@ -27,7 +27,7 @@ _AT_ONCE = 0.28  # and for any one. The witnesses must not see half of tol by ch
 _SHOWN = 0.2  # Of tol, for the guard modes that the user's state drops.
 _INITIAL = 0.002  # Of one step's equal share of tol, for the initial data, whose errors grow most.
 _LOSS = 0.45  # Of a window's error, for its truncation,
-_SOLVER = 0.1  # and for Newton's method in all its steps.
+_SOLVER = 0.3  # and for Newton's method in all its steps, which seldom leaves a third of that.
 # An error that a step adds to a state acts on its rate as if divided by the step. So with a rate,
 # truncation and Newton's method must keep this share of the error that they else may leave.
 _WITH_RATE = 0.03

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -30,7 +30,7 @@ from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
 
 # The first window of a nonlinear problem and of a linear one, whose factorisations last.
-_FIRST = {False: 8, True: 32}
+_FIRST = {False: 10, True: 32}
 _LONGEST = 64  # Longer windows gain little, and are what a kill or a change of data loses.
 _UNEVEN = 16.0  # The ratio of steps for which one choice of rows no longer serves.
 _FEWEST = 6  # Columns that a window of several steps starts with.
@@ -201,8 +201,10 @@ class LowRank:
                     estimates[j], estimates[j - 1] if j else None, setting.options.tol, plan.stride
                 ),
             ]
-            state = functools.cache(functools.partial(after, j))
-            shown = functools.partial(compression.shown, j)
+            state: Callable[[], Compressed] = functools.cache(functools.partial(after, j))
+            shown: Callable[[], list[Factors]] = functools.partial(compression.shown, j)
+            if plan is plans[-1]:  # The next window must not find this one still in memory.
+                state, shown = _constant(last := state()), functools.partial(self.shown, last)
             steps.append(
                 Step(plan, record, state, shown, solves, points, complaints, bends[j], None, kept)
             )
@@ -212,6 +214,10 @@ class LowRank:
         """Return the latest state without its guard modes, and its rate."""
         state, *rate = carried.history[: self._setting.width]
         return [state.leading(carried.decision.shown), *rate]
+
+
+def _constant(carried: Compressed) -> Callable[[], Compressed]:
+    return lambda: carried
 
 
 def _kept(supervisor: Supervisor, found: Window) -> KeptWindow:

@@ -15,7 +15,7 @@ _IN_SAMPLE = 0.7  # Of the allowed error, what the rows may leave in those colum
 _AIM = 0.42  # The share that the basis is cut for,
 _LOOSER = 2.5  # by at most this factor at once.
 _CHECKED = 12  # Columns on which that is measured.
-_ODD = 6  # They are extremes, so the worst one in so many stands for hardly any other sample.
+_ODD = 4  # They are extremes, so the worst one in so many stands for hardly any other sample.
 _FAR = 3.0  # An error this many times the best fit's is the fault of the equations.
 _BETTER = 1.5  # Other equations must do this many times as well.
 _COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same columns.
@@ -36,9 +36,7 @@ def checked(rows: Rows) -> np.ndarray:
 
 def equations(rows: Rows, pace: Pace) -> Rows:
     """Return rows with the equations and the tolerance of a pace."""
-    # Galerkin's equations do not see a pressure.
-    usual = "adjoint" if rows.frame.library.summary.constraints else "galerkin"
-    return replace(rows.of_kind(pace.kind or usual), slack=min(10 * pace.cut, 1.0))
+    return replace(rows.of_kind(pace.kind) if pace.kind else rows, slack=min(10 * pace.cut, 1.0))
 
 
 def _with_share(rows: Rows, share: float) -> Rows:

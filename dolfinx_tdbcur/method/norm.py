@@ -139,7 +139,8 @@ class Basis:
         Returns:
             The coefficients (m, k) of the vectors (owned, k).
         """
-        scaled = self._weighted(vectors) / scales
+        scaled = self._weighted(vectors)
+        scaled /= scales
         self.part, coefficients = extend(self.layout.comm, self.part, scaled, threshold)
         return coefficients * scales
 

@@ -27,7 +27,6 @@ _SNAPSHOTS = 0.75  # Triples of sampled residuals for each row, so that the fit 
 _NUDGE = 1e-6  # The relative step of a finite difference.
 _REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
 _SYMMETRIC = 1e-6  # Far above round-off, and far below any coupling that matters.
-_RIDGE = 1e-7  # The Gram matrix of the residuals holds nothing below it.
 
 
 @dataclass(frozen=True)
@@ -72,11 +71,11 @@ class Rows:
         if self.fit is None or kind == "squares":
             return replace(self, tests=None, kind="squares")
         taken, exact = self.fit[0], self.fit[1](kind)
-        tests = np.linalg.lstsq(taken.T, exact.T, rcond=_RIDGE)[0].T
+        tests = np.linalg.lstsq(taken.T, exact.T, rcond=selection.DEPENDENT)[0].T
         return replace(self, tests=self.frame.basis.layout.comm.bcast(tests), kind=kind)
 
     def first(self, count: int) -> Rows:
-        """Return the first rows alone. DEIM's points come in the order of their worth."""
+        """Return the first rows alone. They come in the order of their worth."""
         points, gains, reference = (a[:count] for a in (self.points, self.gains, self.reference))
         fit = self.fit and (self.fit[0][:count], self.fit[1])
         return Rows(self.frame, points, gains, reference, None, fit, slack=self.slack).of_kind(
@@ -138,7 +137,7 @@ def on_image(frame: Frame, extra: int) -> Rows:
 
 
 def galerkin(frame: Frame, extra: int) -> Rows:
-    """Choose DEIM points of sampled residuals, so that their projections can be fitted to those.
+    """Choose by QDEIM on A U_delta, and add the rows that best give the projections of residuals.
 
     The fit need only be rough: where the whole residual vanishes, so does any combination of rows.
     """
@@ -150,17 +149,22 @@ def galerkin(frame: Frame, extra: int) -> Rows:
     change, count = vectors / values, frame.size + extra
     sampled = _residuals(frame, jacobian.gains, change, math.ceil(_SNAPSHOTS * count))
     sampled = np.hstack([_REFERENCE * image @ change, sampled])
-    squares, rotation = comm.bcast(np.linalg.eigh(project(comm, sampled, sampled)))
-    leading = np.flatnonzero(squares > _RIDGE**2 * squares[-1])[::-1][:count]
-    points = selection.deim(comm, sampled @ rotation[:, leading], basis.labels)
 
     @functools.cache
     def projections(kind: str) -> np.ndarray:
         tests = _test_functions(frame, jacobian, image) if kind == "galerkin" else _adjoints(frame)
         return project(comm, tests, sampled)
 
+    # Galerkin's equations do not see a pressure.
+    kind = "adjoint" if frame.library.summary.constraints else "galerkin"
+    # The errors that the residuals cause, by the one Jacobian, in the norm of the state.
+    errors = (
+        change @ np.linalg.lstsq(projections(kind)[:, : frame.size], projections(kind), None)[0]
+    )
+    points = selection.qdeim(comm, sampled[:, : frame.size], basis.labels)
+    points = selection.for_goal(comm, sampled, basis.labels, points, errors, count)
     taken = selection.take_rows(comm, sampled, basis.labels, points)
-    return replace(_at(frame, points, jacobian, image), fit=(taken, projections))
+    return replace(_at(frame, points, jacobian, image), fit=(taken, projections)).of_kind(kind)
 
 
 def _adjoints(frame: Frame) -> np.ndarray:

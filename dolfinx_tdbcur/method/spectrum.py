@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
+from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular, triangle_of
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
 from dolfinx_tdbcur.lowrank.selection import take_rows
 from dolfinx_tdbcur.method.norm import ABSENT, Basis, Measure, importance, lengths, tamed
@@ -62,7 +62,8 @@ class Spectrum:
 
     def _truncated(self, coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
         modes, first = np.hstack([self.centre, self.directions])[:, :rank], self.centre.shape[1]
-        reduced = modes.T @ coefficients - modes.T @ self.centre.sum(axis=1, keepdims=True)
+        reduced = modes.T @ coefficients
+        reduced -= modes.T @ self.centre.sum(axis=1, keepdims=True)
         reduced[:first] = 1
         return modes, reduced
 
@@ -116,11 +117,15 @@ def spectrum_of(
     sizes = stack(comm, sizes.T).T
     measure = Measure.of(sizes, weights, np.maximum(noise, least))
     factors = tamed(shares, sizes, measure.sizes)
-    values, directions = right_singular(comm, (coefficients * factors[mine]).T)
-    centre = np.zeros((len(coefficients), 0))
+
+    def singular(offset: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        parts = [triangle_of(((coefficients[:, b] - offset) * factors[mine][b]).T) for b in blocks]
+        return right_singular(comm, np.vstack(parts))
+
+    (values, directions), centre = singular(0.0), np.zeros((len(coefficients), 0))
     if comm.allreduce(int(fixed.values.any())):
         centre = total(comm, coefficients @ np.square(factors[mine]))[:, None] / (factors @ factors)
-        directions = right_singular(comm, ((coefficients - centre) * factors[mine]).T)[1]
+        directions = singular(centre)[1]
 
     mean, offset = (
         total(comm, coefficients @ shares[mine])[:, None],

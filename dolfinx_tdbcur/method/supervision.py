@@ -39,6 +39,7 @@ class Pace:
         full: The windows in a row in which full solves were cheaper than the rows.
         growth: How errors grow.
         idle: The last of `Library.idle`.
+        counts: The residuals and the Jacobians that a stage takes at the rows, if it is nonlinear.
     """
 
     steps: int = 0
@@ -49,6 +50,7 @@ class Pace:
     full: int = 0
     growth: Growth = field(default_factory=Growth)
     idle: tuple[float, ...] = ()
+    counts: tuple[float, float] = (2.5, 0.2)
 
 
 Pass = tuple[Rows, np.ndarray, list[np.ndarray]]

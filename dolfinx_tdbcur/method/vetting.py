@@ -121,6 +121,13 @@ def errors(chain: Chain, samples: np.ndarray, steps: set[int], *, smooth: bool) 
     )
 
 
+def _beyond(errors: np.ndarray, samples: np.ndarray, margin: float) -> np.ndarray:
+    """Return the samples, the worst first, without which errors in units of tol are in bounds."""
+    ranked = samples[np.argsort(errors[samples], kind="stable")]
+    mean = np.sqrt(np.cumsum(errors[ranked] ** 2) / len(errors))
+    return ranked[(mean > margin) | (errors[ranked] > _WORST)][::-1]
+
+
 def vet(
     chain: Chain, steps: set[int], suspicion: list[np.ndarray], tol: float | None, witnesses: int,
     seed: int, *, smooth: bool,
@@ -156,22 +163,15 @@ def vet(
             for some in (chance, worst)
         )
         usual = ratio * score[np.isin(screened, order[:_RANDOM])]
-        doubtful = usual.max() > _WORST * tol or np.sqrt(np.mean(usual**2)) > _WELL * tol
+        guessed = np.zeros(len(suspicion[0]))
+        guessed[open_] = mean = np.sqrt(np.mean(usual**2))
+        doubtful = usual.max() > _WORST * tol or mean > _WELL * tol
         if doubtful and len(rest := np.setdiff1d(open_, screened)):
-            score = np.append(score, scores(chain, rest, smooth=smooth))
-            screened = np.append(screened, rest)
-        guessed = np.full(len(suspicion[0]), 0.0)
-        guessed[open_] = np.sqrt(np.mean(usual**2))
+            guessed[rest] = ratio * scores(chain, rest, smooth=smooth)
         guessed[screened], guessed[audited] = ratio * score, known
         # An error that was measured needs no margin.
-        margin = 1.0 if len(audited) == len(open_) else _WELL
-        ranked = open_[np.argsort(guessed[open_], kind="stable")]
-        mean = np.sqrt(np.cumsum(guessed[ranked] ** 2) / len(guessed))
-        unserved = ranked[(mean > margin * tol) | (guessed[ranked] > _WORST * tol)][::-1]
+        unserved = _beyond(guessed / tol, open_, 1.0 if len(audited) == len(open_) else _WELL)
     seen = found[:, :, np.searchsorted(audited, chance)] * ~np.isin(chance, unserved)
-    estimates = (
-        dict(zip(sorted(steps), np.sqrt(np.mean(seen**2, axis=2)), strict=True))
-        if len(chance)
-        else {}
-    )
+    means: np.ndarray = np.sqrt(np.mean(seen**2, axis=2)) if len(chance) else np.zeros(0)
+    estimates = dict(zip(sorted(steps), means, strict=False))
     return Vetting(unserved, estimates, len(audited) * chain.legs[-1].steps[-1])

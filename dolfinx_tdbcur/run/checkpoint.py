@@ -27,7 +27,7 @@ from dolfinx_tdbcur.results.files.dof_order import mismatch
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import StepRecord
 from dolfinx_tdbcur.run import model_file, run_file
-from dolfinx_tdbcur.run.fingerprint import Fingerprinter, difference
+from dolfinx_tdbcur.run.fingerprint import difference
 from dolfinx_tdbcur.run.loop import Loop
 from dolfinx_tdbcur.run.parallel import one_thread
 from dolfinx_tdbcur.run.value import Logged, Run
@@ -95,12 +95,11 @@ class _File:
     def __init__(self, loop: Loop[Compressed], path: Path) -> None:
         self._loop, self._path, self._comm = loop, path, loop.comm
         self._writes = storage.writing_role(loop.comm, loop.model.layout.within)[1]
-        self._printer = Fingerprinter(loop.statement, loop.model, loop.options.scheme.trapezoidal)
+        assert loop.foundation is not None
+        self._base, self._printer = loop.foundation, loop.foundation.printer
         self._order, self.read_data = self._printer.order, self._printer.read_data
-        self._space, timing = self._order.describe(), loop.options.timing
-        span = *timing.times[[0, -1]].tolist(), timing.usual
-        self._fingerprint = self._printer.of_problem(loop.first_data, *span)
-        self._outputs = loop.outputs.fingerprint(loop.first_data)
+        self._space = self._order.describe()
+        self._outputs = loop.outputs.fingerprint(self._base.data)
 
     def open(self) -> None:
         """Set the loop's run to the file's, if there is one, and check that it can be written."""
@@ -141,7 +140,7 @@ class _File:
                 )
         other = mismatch(header["space"], self._space)
         other = other or Outputs.differs(header.get("output_figures", {}), self._outputs)
-        if other := other or difference(header["problem"], self._fingerprint):
+        if other := other or difference(header["problem"], self._base.figures):
             raise ValueError(f"{self._path} belongs to a run with {other}. {_REMEDY}")
 
     def _require_same_data(self, stored: Header) -> None:
@@ -163,7 +162,7 @@ class _File:
     def _read(self, reader: storage.Reader) -> Run[Compressed]:
         loop, header, outputs = self._loop, reader.header, reader.outputs()
         records = [storage.from_fields(StepRecord, record) for record in header["history"]]
-        kept = model_file.read_windows(reader, loop.foundation) if loop.foundation else []
+        kept = model_file.read_windows(reader, self._base) if loop.options.keep_model else []
         windows = [window for window in kept for _ in window.plans]
         log = [
             Logged(record, {name: values[k] for name, values in outputs.items()}, window)
@@ -207,8 +206,8 @@ class _File:
         contents.header |= run_file.add(contents, run) | {
             "kind": "checkpoint",
             "options": loop.options.identity(),
-            "conservative": loop.conservative,
-            "problem": self._fingerprint,
+            "conservative": loop.options.conservative,
+            "problem": self._base.figures,
             "output_figures": self._outputs,
             "present": self._printer.of_changes(data),
             "saved": len(run.saved),

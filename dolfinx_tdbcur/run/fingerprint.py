@@ -7,6 +7,8 @@ which may act only at other states or times.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -107,8 +109,10 @@ class Fingerprinter:
                 figures += [[value, abs(value)] for value in finite]
         return figures
 
-    def of_problem(self, data: Data, start: float, end: float, dt: float) -> dict[str, Figures]:
-        """Return the fingerprint of the whole problem, given its data at the start.
+    def of_problem(
+        self, data: Data, matrices: Sequence[InitialMatrix], start: float, end: float, dt: float
+    ) -> dict[str, Figures]:
+        """Return the fingerprint of the whole problem, given its data and its initial data.
 
         Collective; it comes before the others.
         """
@@ -122,7 +126,6 @@ class Fingerprinter:
                     result["data"] += self._of_function(item.function_space, values)
         count = len(problem.weights)
         samples = np.linspace(0, count - 1, len(_FRACTIONS)).astype(int)
-        matrices = [part.build(self._parts.space, problem.inputs, data) for part in problem.initial]
         mixes = [self._mix(matrix, samples) for matrix in matrices]
         columns = matrices[0].columns(samples)
         result |= {

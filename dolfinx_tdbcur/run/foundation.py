@@ -1,4 +1,4 @@
-"""What a kept model needs besides its windows."""
+"""What a kept model or a checkpoint needs to know of the start of its run."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.run.fingerprint import Fingerprinter
@@ -49,21 +50,20 @@ class Foundation:
         recipe: The options.
         outputs: What is recorded.
         data: The data at the start.
+        initial: The initial data, as they were read there.
         starts: For the initial state, and its rate, vectors that span the run's.
 
     Attributes:
-        initial: The initial data, as they were read at the start.
         printer: Takes the problem's figures.
         figures: Those at the start.
     """
 
     def __init__(
         self, statement: Statement, model: Model, recipe: Recipe, outputs: Outputs, data: Data,
-        starts: list[np.ndarray],
+        initial: list[InitialMatrix], starts: list[np.ndarray],
     ) -> None:  # fmt: skip
         self.statement, self.model, self.recipe = statement, model, recipe
-        self.outputs, self.data, self.starts = outputs, data, starts
+        self.outputs, self.data, self.initial, self.starts = outputs, data, initial, starts
         self.scheme = find_scheme(recipe.scheme)
         self.printer = Fingerprinter(statement, model, self.scheme.trapezoidal)
-        self.figures = self.printer.of_problem(data, *recipe.span)
-        self.initial = [part.build(model.space, model.inputs, data) for part in statement.initial]
+        self.figures = self.printer.of_problem(data, initial, *recipe.span)

@@ -6,7 +6,7 @@ import functools
 import itertools
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,45 +113,49 @@ class KeptModel:
 
     def predict(self, samples: object, check: bool, progress: bool | None) -> Solution:
         """See `Solution.predict`."""
-        base, recipe = self.foundation, self.foundation.recipe
         with together(self.comm):
-            table = table_of(samples, base.statement)
+            table = table_of(samples, self.foundation.statement)
         parallel.require_same_samples(self.comm, table)
         parallel.require_same(self.comm, {"check": check})
-        reach, count, smooth = self._range.reach(table), len(table), len(table) <= _FEW
+        reach, smooth = self._range.reach(table), len(table) <= _FEW
         with parallel.one_thread():
-            result, said = _Result(self, table), []
-            with base.model.inputs.holding_samples(table):
-                result.advance(np.arange(count), progress, smooth=smooth)
+            result = _Result(self, table)
+            with self.foundation.model.inputs.holding_samples(table):
+                result.advance(np.arange(len(table)), progress, smooth=smooth)
                 unserved, found = np.flatnonzero(np.isnan(result.leftover)), None
                 if check:
-                    # Outputs come from all steps, and an error is at its worst at a window's end.
-                    steps = set(self.kept) - {0} | {
-                        leg.steps[-1] for leg in self.chain.legs if base.outputs
-                    }
-                    found = vet(
-                        self.chain, steps, [result.leftover, reach], recipe.tol, recipe.witnesses,
-                        recipe.seed, smooth=smooth,
-                    )  # fmt: skip
-                    most = max(_RESCUED, int(_RESCUED_SHARE * count))
+                    found = self._vet([result.leftover, reach], smooth)
+                    most = max(_RESCUED, int(_RESCUED_SHARE * len(table)))
                     rescued, unserved = np.split(np.append(unserved, found.unserved), [most])
                     result.advance(np.sort(rescued), progress, in_full=True)
-                elif len(outside := np.flatnonzero(reach > _REACH)):
-                    said.append(
-                        f"{_some(outside, count)} outside the range of the run's, where the model "
-                        f"may be far off. {_ANEW}, or pass check=True."
-                    )
-            if len(unserved):
-                remedy = "give them to solve_full" if check else "pass check=True"
-                said.append(
-                    f"{_some(unserved, count)} beyond what the model can serve, and may be far "
-                    f"off; where its equations failed, the values are NaN. {_ANEW}, or {remedy}."
-                )
             solution = result.solution(found)
         with together(self.comm):
-            for text in [*said, *result.complaints] if self.comm.rank == 0 else ():
+            said = [*_doubts(reach, unserved, check), *result.complaints]
+            for text in said if self.comm.rank == 0 else ():
                 warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
         return solution
+
+    def _vet(self, suspicion: list[np.ndarray], smooth: bool) -> Vetting:
+        base, recipe = self.foundation, self.foundation.recipe
+        # Outputs come from all steps, and an error is at its worst at a window's end.
+        steps = set(self.kept) - {0} | {leg.steps[-1] for leg in self.chain.legs if base.outputs}
+        given = recipe.tol, recipe.witnesses, recipe.seed
+        return vet(self.chain, steps, suspicion, *given, smooth=smooth)
+
+
+def _doubts(reach: np.ndarray, unserved: np.ndarray, checked: bool) -> Iterator[str]:
+    """Yield the warnings that are due."""
+    if not checked and len(outside := np.flatnonzero(reach > _REACH)):
+        yield (
+            f"{_some(outside, len(reach))} outside the range of the run's, where the model may be "
+            f"far off. {_ANEW}, or pass check=True."
+        )
+    if len(unserved):
+        remedy = "give them to solve_full" if checked else "pass check=True"
+        yield (
+            f"{_some(unserved, len(reach))} beyond what the model can serve, and may be far off; "
+            f"where its equations failed, the values are NaN. {_ANEW}, or {remedy}."
+        )
 
 
 def _some(samples: np.ndarray, count: int) -> str:

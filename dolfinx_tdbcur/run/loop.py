@@ -44,12 +44,10 @@ class Loop(Generic[Carried]):
         feed: What plans the steps.
         method: What takes them.
         outputs: What is recorded after each.
+        foundation: The start, if a checkpoint or the model is kept.
 
     Attributes:
         run: The run so far. Nothing else changes, so a step is taken whole or not at all.
-        first_data: The data at its start.
-        conservative: Dt(H(u)) is differenced as a whole wherever the scheme allows.
-        foundation: If the model is kept, what it needs besides the windows.
     """
 
     run: Run[Carried]
@@ -61,13 +59,12 @@ class Loop(Generic[Carried]):
         feed: Feed,
         method: Method[Carried],
         outputs: Outputs,
+        foundation: Foundation | None,
     ) -> None:
         self.statement, self.options, self.feed = statement, options, feed
         self.method, self.outputs, self.model = method, outputs, feed.planner.model
         self.comm, self.watched = self.model.layout.comm, feed.planner.watched
-        self.origin = Origin(statement.inputs, method.samples)
-        self.conservative = True
-        self.foundation: Foundation | None = None
+        self.origin, self.foundation = Origin(statement.inputs, method.samples), foundation
         self._shown: tuple[object, State] | None = None
 
     def begin(
@@ -77,7 +74,7 @@ class Loop(Generic[Carried]):
         start = Position(0, float(self.options.timing.times[0]))
         run = Run(start, lambda: carried, lambda: self.method.shown(carried), steering)
         self.run = replace(run, saved=((0, self.state_of(run)),))
-        self.first_data, self._first_outputs = data, self._outputs_of(run, data)
+        self._first_outputs = self._outputs_of(run, data)
         self._refuse(complaints)
         self.say(complaints)
 
@@ -110,7 +107,7 @@ class Loop(Generic[Carried]):
         if plan.saved:
             run = replace(run, saved=(*run.saved, (run.steps, self.state_of(run))))
         self.run = run
-        if self.done and not self.foundation:
+        if self.done and not self.options.keep_model:
             self.model.close()
         seen = plan.saved or plan.watched or self.outputs
         self.say([c for c in step.complaints if seen or c.weight != "state"], again=self.done)
@@ -187,7 +184,7 @@ class Loop(Generic[Carried]):
             list(states.values()), [entry.record for entry in log], run.column_solves,
             dofs[dofs < space.owned], self.comm, outputs,
         )  # fmt: skip
-        if self.foundation and log:
+        if self.foundation and self.options.keep_model and log:
             windows = [entry.window for entry in log if entry.window]
             record_of(solution).model = KeptModel.of_steps(self.foundation, windows)
         return solution

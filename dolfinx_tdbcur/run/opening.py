@@ -56,7 +56,7 @@ def open_loop(
     scheme, start = options.scheme, float(options.timing.times[0])
     how = differencing(statement, scheme)
     if how.values and options.checkpoint and checkpoint.by_chain_rule(options.checkpoint, comm):
-        how = replace(how, values=0)
+        how, options = replace(how, values=0), replace(options, conservative=False)
     with parallel.one_thread():
         with together(comm):
             parts = statement.discretise(how)
@@ -78,13 +78,11 @@ def open_loop(
             outputs=bool(outputs),
             watched=watched,
         )
-        loop = Loop(statement, options, Feed(planner, course), method, outputs)
-        loop.conservative = how == differencing(statement, scheme)
-        if options.keep_model and isinstance(carried, Compressed):
+        base = None
+        if (options.keep_model or options.checkpoint) and isinstance(carried, Compressed):
             starts = [factors.basis for factors in carried.history]
-            loop.foundation = Foundation(
-                statement, model, Recipe.of(options), outputs, data, starts
-            )
+            base = Foundation(statement, model, Recipe.of(options), outputs, data, initial, starts)
+        loop = Loop(statement, options, Feed(planner, course), method, outputs, base)
         loop.begin(carried, steering, data, complaints + more)
     return loop
 

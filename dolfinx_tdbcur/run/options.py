@@ -65,6 +65,7 @@ class Options:
 
     Attributes:
         low_rank: Those of the method, or None if every sample is solved in full.
+        conservative: Dt(H(u)) is differenced as a whole wherever the scheme allows.
     """
 
     timing: Timing
@@ -78,6 +79,7 @@ class Options:
     samples: np.ndarray
     newton_tol: float
     keep_model: bool
+    conservative: bool = True
 
     def identity(self) -> dict[str, object]:
         """Return all that decides the result, as a checkpoint holds it."""

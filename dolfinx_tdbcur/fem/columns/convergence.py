@@ -9,6 +9,7 @@ from dolfinx_tdbcur.fem.columns.system import System
 _PROGRESS = 0.5  # Only an iteration that halves the residual has an update that tells the error.
 _STAGNANT = 1e-8  # Updates this small that stop shrinking are round-off.
 _FIRST_RATE = 0.3  # One ratio of residuals says little of the smooth part of the error.
+_ROUGHLY = 10.0  # An undamped step up to this many times the tolerance confirms a solution.
 _TINY = 1e-290
 
 
@@ -58,7 +59,7 @@ class Convergence:
         """
         space, scales, equation = self._system.space, self._system.scales, self._system.equation
         state, squares = state / scales.by_dof, space.field_sums(residual * residual)
-        sizes = np.maximum(
+        self._sizes = sizes = np.maximum(
             space.field_norms(state), scales.noise / scales.units / self._tol + _TINY
         )
         update = float((space.field_norms(state - self._state) / sizes).max())
@@ -80,6 +81,11 @@ class Convergence:
             rate = max(rate, update if newton else _FIRST_RATE)
         rate = max(rate, inexactness)
         return rate < 1 and update * rate / (1 - rate) <= self._tol
+
+    def confirmed_by(self, step: np.ndarray) -> bool:
+        """Tell whether an undamped step of Newton's method from the last iterate is short too."""
+        lengths = self._system.space.field_norms(step / self._system.scales.by_dof)
+        return bool((lengths / self._sizes).max() <= _ROUGHLY * max(self._tol, _STAGNANT))
 
     @property
     def stalled(self) -> bool:

@@ -92,6 +92,7 @@ class Newton:
         self._borrowed = lag and matrix == "old"
         self._renew = not (self._given or self._borrowed)
         self.accurate = self.misled = self._fresh = self._stated = self._final = False
+        self._in_doubt = False
         if self.strategy.tune_ksp:
             self._ksp.setTolerances(rtol=max(0.1 * tol, 1e-13) if linear else _FORCING[lag])
         self._x.array_w[:] = system.start_from(start) / system.unit
@@ -108,6 +109,12 @@ class Newton:
             self.snes.setConvergedReason(_REASON.DIVERGED_LINEAR_SOLVE)
         if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
             return None
+        u = self._x.array_r * system.unit
+        # A line search also takes short steps near a least residual that is no root.
+        if self._in_doubt and not self._course.confirmed_by(self.inverse(self._f.array_r.copy())):
+            self.accurate = False
+            self.snes.setConvergedReason(_REASON.DIVERGED_LOCAL_MIN)
+            return u if self._stated else None
         if (
             self.accurate
             and self.snes.getIterationNumber() == 1
@@ -116,7 +123,7 @@ class Newton:
         ):
             self._proven = system.version if self._direct and not self.strategy.stated else -1
         self.accurate |= linear and system.equation.exact and self._direct and self._fresh
-        return self._x.array_r * system.unit
+        return u
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         if self._final:  # These factors have solved a linear stage in one step before.
@@ -197,6 +204,7 @@ class Newton:
         self.accurate |= course.reached(
             u, residual, 0.0 if self._direct else self._ksp.rtol, fresh=self._fresh, sure=sure
         )
+        self._in_doubt = self.accurate and self._fresh and course.stalled
         self._fresh = False
         if self.accurate and (self._stated or not strategy.binding):
             return _REASON.CONVERGED_SNORM_RELATIVE

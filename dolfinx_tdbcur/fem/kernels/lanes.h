@@ -5,7 +5,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef __AVX512F__
+#define LANES 8
+#define BY_LANE(item) (vd){item(0), item(1), item(2), item(3), item(4), item(5), item(6), item(7)}
+#define MVEC(name) _ZGVeN8##name
+#else
 #define LANES 4
+#define BY_LANE(item) (vd){item(0), item(1), item(2), item(3)}
+#define MVEC(name) _ZGVdN4##name
+#endif
 typedef double vd __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 
@@ -30,20 +38,22 @@ typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 #define EACH1(f, a)                                                                               \
   ({                                                                                              \
     vd a_ = V(a);                                                                                 \
-    (vd){f(a_[0]), f(a_[1]), f(a_[2]), f(a_[3])};                                                 \
+    for (int lane_ = 0; lane_ < LANES; ++lane_) a_[lane_] = f(a_[lane_]);                         \
+    a_;                                                                                           \
   })
 #define EACH2(f, a, b)                                                                            \
   ({                                                                                              \
     vd a_ = V(a), b_ = V(b);                                                                      \
-    (vd){f(a_[0], b_[0]), f(a_[1], b_[1]), f(a_[2], b_[2]), f(a_[3], b_[3])};                     \
+    for (int lane_ = 0; lane_ < LANES; ++lane_) a_[lane_] = f(a_[lane_], b_[lane_]);              \
+    a_;                                                                                           \
   })
 
 /* glibc's vector functions treat infinities and NaNs as the scalar ones do. */
 #if defined(HAVE_MVEC) && defined(__AVX2__) && defined(__GLIBC__)
-__attribute__((const)) vd _ZGVdN4v_exp(vd), _ZGVdN4v_log(vd);
-vd _ZGVdN4v_sin(vd), _ZGVdN4v_cos(vd), _ZGVdN4vv_pow(vd, vd);
-#define FAST1(f, a) _ZGVdN4v_##f(V(a))
-#define FAST2(f, a, b) _ZGVdN4vv_##f(V(a), V(b))
+__attribute__((const)) vd MVEC(v_exp)(vd), MVEC(v_log)(vd);
+vd MVEC(v_sin)(vd), MVEC(v_cos)(vd), MVEC(vv_pow)(vd, vd);
+#define FAST1(f, a) MVEC(v_##f)(V(a))
+#define FAST2(f, a, b) MVEC(vv_##f)(V(a), V(b))
 #else
 #define FAST1 EACH1
 #define FAST2 EACH2

@@ -9,6 +9,8 @@ typedef void vector_t(vd *, const vd *, const vd *, const double *, const int *,
 
 typedef void cells_t(vd *, const vd *, const double *, const vd *, const vd *);
 
+int lanes(void) { return LANES; }
+
 /* Mirrored by _Job in native.py. */
 typedef struct {
   stock_t *stock;
@@ -117,11 +119,13 @@ void assemble_one(const job_t *job, const vd *tapes, const double *const *values
     const int32_t *row = job->gather + e * n_in, *to = job->scatter + e * n_out;
     for (int64_t j = 0; j < n_in; ++j) {
       const double *v = values[job->source[j]];
-      w[j] = (vd){v[row[j]], v[row[n_in + j]], v[row[2 * n_in + j]], v[row[3 * n_in + j]]};
+#define INPUT(lane) v[row[lane * n_in + j]]
+      w[j] = BY_LANE(INPUT);
     }
     for (int64_t j = 0; job->reads_coordinates && j < n_x; ++j) {
       const double *v = job->coordinates + e * n_x + j;
-      x[j] = (vd){v[0], v[n_x], v[2 * n_x], v[3 * n_x]};
+#define COORDINATE(lane) v[lane * n_x]
+      x[j] = BY_LANE(COORDINATE);
     }
     for (int64_t i = 0; i < n_out; ++i) A[i] = V(0.0);
     job->cells(A, w, c, x, tapes);

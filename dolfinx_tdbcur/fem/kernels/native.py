@@ -13,7 +13,9 @@ import scipy.sparse
 from dolfinx_tdbcur.fem.kernels import work
 from dolfinx_tdbcur.fem.kernels.jit import compile_library
 
-LANES = 4
+LANES = 8
+"""The samples in a group. It is the same on all ranks, and a multiple of any CPU's own lanes."""
+
 _MOST_TAPED = 40_000_000  # Numbers kept for one integral on the whole mesh.
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 
@@ -144,10 +146,8 @@ def assemble(
         constants: The kernels' `c`, (entries, samples). The samples fill whole groups of lanes.
         rows: The number of rows that the jobs scatter to.
     """
-    count, width = constants.shape
-    grouped = np.ascontiguousarray(
-        constants.reshape(count, width // LANES, LANES).transpose(1, 0, 2)
-    )
+    (count, width), own = constants.shape, library().lanes()
+    grouped = np.ascontiguousarray(constants.reshape(count, width // own, own).transpose(1, 0, 2))
     pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
     varies = (_INTEGER * len(values))(*[array.ndim - 1 for array in values])
     out = np.zeros((rows, width))

@@ -117,7 +117,7 @@ class ChosenRows:
             self._dirichlet = [values.at(data) for data in stages]
         # Odd multiples of the lanes keep the rows of an array off each other's cache sets.
         groups = 100_000 // (native.LANES * max(len(self._residual.frame), 50))
-        self.block = native.LANES * (max(groups, 8) | 1)
+        self.block = native.LANES * (max(groups, 4) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
 
     def residual(
@@ -192,7 +192,7 @@ class AllRows:
         self._fixed_basis = frame[parts.boundary.dofs, :size]
         self._dirichlet = functools.lru_cache(1)(lambda i: parts.boundary.everywhere.at(stages[i]))
         per_rank = parts.space.size // parts.space.comm.size + 1
-        self.block = native.LANES * (int(np.clip(500_000 // per_rank, 2, 16)) | 1)
+        self.block = native.LANES * (int(np.clip(250_000 // per_rank, 1, 8)) | 1)
 
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray, coefficients: np.ndarray

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la, mesh
+from lines import constants, line
 from ufl import div, grad, inner
 
 import dolfinx_tdbcur as tdb
@@ -109,3 +110,14 @@ def test_any_other_singular_jacobian_is_named(solver, load):
     with pytest.raises(tdb.SampleError, match="Jacobian is singular") as caught:
         solver(problem, (0, 1), 0.5)
     assert "smaller dt" not in str(caught.value)
+
+
+@pytest.mark.parametrize("newton_tol", [1e-3, 1e-5, 1e-7])
+@pytest.mark.parametrize("options", [{}, {"snes_linesearch_type": "bt"}, {"snes_type": "newtontr"}])
+def test_a_least_residual_that_is_no_root_is_not_taken_for_one(options, newton_tol):
+    u, v, _ = line(2)
+    (a,) = constants(u, 0.9)
+    F = (tdb.Dt(u) - a * u**2) * v * ufl.dx  # A step from 1 is u = 1 + 0.45 u^2.
+    problem = tdb.RandomProblem(F, u, samples={a: [0.9]}, initial=1.0, petsc_options=options)
+    with pytest.raises((tdb.SampleError, tdb.AccuracyWarning)):
+        tdb.solve_full(problem, (0, 0.5), 0.5, scheme="be", newton_tol=newton_tol)
