@@ -74,6 +74,7 @@ class Audit:
         self._emphasis = emphasis(library, sizes, swept.samples, tight) / allowed
         self.stress = (self._emphasis * frame.basis.sizes[:, None]).max(axis=1)
 
+    @np.errstate(all="ignore")  # Equations that are on trial may be unstable.
     def errors(self, samples: np.ndarray, swept: Sweep | None = None) -> np.ndarray:
         """Return the worst errors of solved samples: at the rows, and of the best fit."""
         swept, library, basis = swept or self._swept, self._library, self._frame.basis
@@ -105,6 +106,7 @@ class Audit:
         worst = [open_[np.argsort(-key[open_])[:count]] for key in (leverage, swept.leftover)]
         return self._comm.bcast(swept.samples[np.union1d(*worst)])
 
+    @np.errstate(all="ignore")
     def distance(self, other: Sweep) -> float:
         """Return the root mean square of the worst gaps to another sweep of the same samples."""
         if len(np.setdiff1d(other.failed, self._swept.failed)):
@@ -154,13 +156,18 @@ def verdict(
     return layout.comm.bcast(Verdict(audited, ratio, float(excess), float(seen)))
 
 
-def lacking(screening: Screening, found: Verdict, stalls: int, most: int) -> np.ndarray:
-    """Return the samples that are to join the basis, after some audits have shown little gain."""
+def lacking(
+    screening: Screening, found: Verdict, stalls: int, most: int, groups: int
+) -> np.ndarray:
+    """Return the samples that are to join the basis: whole rounds for some groups of ranks.
+
+    Where `stalls` audits have shown less gain than the residuals promised, the worst join too.
+    """
     chosen = screening.lacking(found.audited, _AIM / found.excess, most)
-    if stalls:  # The residuals promised more than they kept: double up instead.
-        worst = np.argsort(-screening.scores, kind="stable")[: min(2 ** (stalls + 1), most)]
-        chosen = np.append(chosen, np.setdiff1d(worst, np.append(chosen, found.audited)))[:most]
-    return screening.samples[chosen]
+    count = len(chosen) + (2 ** (stalls + 1) if stalls else 0)
+    worst = np.argsort(-screening.scores, kind="stable")
+    chosen = np.append(chosen, worst[~np.isin(worst, np.append(chosen, found.audited))])
+    return screening.samples[chosen[: min(count + -count % groups, most)]]
 
 
 def culprits(screening: Screening, found: Verdict) -> np.ndarray:

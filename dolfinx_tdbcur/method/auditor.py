@@ -282,7 +282,8 @@ class Auditor(Supervisor):
         if setting.strict and (self.exhausted or hopeless):
             raise RankLimit
         if not self.exhausted:
-            library.add(comm.bcast(audit.lacking(screening, found, search.slow, most)))
+            groups = library.basis.layout.across.size
+            library.add(comm.bcast(audit.lacking(screening, found, search.slow, most, groups)))
             self.setbacks += 1
         return self.exhausted
 

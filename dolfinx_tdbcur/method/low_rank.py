@@ -145,9 +145,9 @@ class LowRank:
             )
             return algorithm, Supervisor(setting, plans, carried.history, targets, pace, clock)
         groups = setting.model.layout.across.size
-        count = max(targets.columns, _FEWEST if len(plans) > 1 else 1)
-        # With the probe, they fill whole rounds.
-        count = max(math.ceil((count + 1) / groups - 0.5), 1) * groups - 1 or 1
+        # With the probe, the columns fill whole rounds.
+        fewest = math.ceil((_FEWEST + 1) / groups) if len(plans) > 1 else 1
+        count = max(math.ceil((targets.columns + 1) / groups - 0.5), fewest) * groups - 1 or 1
         targets = setting.control.window(pace.growth.share(plans), len(plans), count)
         auditor = Auditor(setting, plans, carried.history, targets, pace, clock)
         auditor.direction = carried.direction
