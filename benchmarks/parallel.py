@@ -1,10 +1,15 @@
-"""Times Heat, with all defaults, on one rank and on several: samples split, and mesh split."""
+"""Times Heat, with all defaults, on one rank and on several: samples split, and mesh split.
+
+The layouts take turns, and each counts its best time, since the machine's speed drifts.
+"""
 
 import argparse
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks import job
 from benchmarks.tables import header, row
+
+_TURNS = 3
 
 
 def main() -> None:
@@ -13,21 +18,30 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=2)
     ranks = parser.parse_args().ranks
     job.run("heat", 8, 100, steps=1)  # Fills the JIT cache.
-    header("Layout", "Ranks", "Time (s)", "Speed-up")
-    serial = job.run("heat", 128, 4096)["seconds"]
-    row("Serial", 1, f"{serial:.1f}", "1")
-    # Cores that share a cache, or a physical core, slow each other whatever the program.
-    with ThreadPoolExecutor(ranks) as pool:
-        seconds = max(pool.map(lambda _: job.run("heat", 128, 4096)["seconds"], range(ranks)))
-    row(
-        "The machine's limit: serial runs side by side",
-        ranks,
-        f"{seconds:.1f}",
-        f"{ranks * serial / seconds:.2f}",
-    )
-    for label, split in (("Samples split", False), ("Mesh split", True)):
-        seconds = job.run("heat", 128, 4096, ranks=ranks, split_mesh=split)["seconds"]
-        row(label, ranks, f"{seconds:.1f}", f"{serial / seconds:.2f}")
+
+    def run(**options: object) -> dict:
+        return job.run("heat", 128, 4096, **options)
+
+    def side_by_side() -> dict:
+        # Cores that share a cache, or a physical core, slow each other whatever the program.
+        with ThreadPoolExecutor(ranks) as pool:
+            return max(pool.map(lambda _: run(), range(ranks)), key=lambda found: found["seconds"])
+
+    layouts = [
+        ("Serial", 1, 1, run),
+        ("The machine's limit: serial runs side by side", ranks, ranks, side_by_side),
+        ("Samples split", ranks, 1, lambda: run(ranks=ranks)),
+        ("Mesh split", ranks, 1, lambda: run(ranks=ranks, split_mesh=True)),
+    ]
+    turns = [[work() for *_, work in layouts] for _ in range(_TURNS)]
+    best = [min(jobs, key=lambda found: found["seconds"]) for jobs in zip(*turns, strict=True)]
+    times = [(found["seconds"], found["seconds"] - found["start"]) for found in best]
+    header("Layout", "Ranks", "Time (s)", "Speed-up", "Speed-up of the steps alone")
+    for (label, count, solves, _), own in zip(layouts, times, strict=True):
+        gains = (
+            f"{solves * serial / mine:.2f}" for serial, mine in zip(times[0], own, strict=True)
+        )
+        row(label, count, f"{own[0]:.1f}", *gains)
 
 
 if __name__ == "__main__":

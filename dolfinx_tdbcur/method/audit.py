@@ -23,7 +23,6 @@ from dolfinx_tdbcur.method.sweep import Sweep
 _OF_SPREAD = 0.02  # Of the columns' deviation, the error that leaves the variance right.
 _WORST = 6.0  # Times the allowed error, for any one sample: a witness must not raise a false alarm.
 _AIM = 0.5  # New columns are to bring the error to this share of what is allowed.
-_WELL = 0.7  # A sample is screened in few steps, so the rest may be worse than their scores.
 
 
 def tightening(library: Library, allowed: float) -> np.ndarray:
@@ -124,13 +123,11 @@ class Verdict:
         audited: Their positions in the screening.
         ratio: The error for a score of one.
         excess: The error of all samples, over what is allowed.
-        unforeseen: The part of that which the random samples alone show.
     """
 
     audited: np.ndarray
     ratio: float
     excess: float
-    unforeseen: float
 
 
 def excess_by(ratio: float, screening: Screening, unsolved: float, worst: float = _WORST) -> float:
@@ -153,7 +150,7 @@ def verdict(
     # A random sample may show an error that no residual did.
     seen = 0.5 * np.sqrt(unsolved * np.sum(errors[1:] ** 2) / max(len(others), 1))
     excess = max(excess_by(ratio, screening, unsolved), seen, errors[0] / _WORST)
-    return layout.comm.bcast(Verdict(audited, ratio, float(excess), float(seen)))
+    return layout.comm.bcast(Verdict(audited, ratio, float(excess)))
 
 
 def lacking(
@@ -168,11 +165,3 @@ def lacking(
     worst = np.argsort(-screening.scores, kind="stable")
     chosen = np.append(chosen, worst[~np.isin(worst, np.append(chosen, found.audited))])
     return screening.samples[chosen[: min(count + -count % groups, most)]]
-
-
-def culprits(screening: Screening, found: Verdict) -> np.ndarray:
-    """Return the fewest samples without which the others are well within what is allowed."""
-    order = np.argsort(screening.scores, kind="stable")
-    scores = found.ratio * screening.scores[order]
-    excess = np.maximum(np.sqrt(np.cumsum(scores**2) / len(scores)), scores / _WORST)
-    return screening.samples[order[excess > _WELL]]

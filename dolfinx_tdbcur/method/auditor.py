@@ -29,13 +29,11 @@ _TRIAL_SHARE = 1 / 3  # and the most that it may cost, against the pass over all
 _THINNING = 0.1  # Likewise, for a try with fewer rows.
 _SUSPECTS = 8  # Of each kind, that are screened after the pass over all.
 _RARE = 6.0  # Times the allowed error, from which such a sample is solved in full.
-_USUAL_RATIO = 2.0  # The error for a score of one, until an audit has shown it.
 _SETTLED = 1.3  # After a good trial, the pass over all stands up to this excess: it was costly.
 _SHORTER, _LONGER = 0.88, 1.05  # The cost of a step in half the window, to halve or to double it.
 _HARDER = 0.3  # The rank of later states rises with this power of a tighter error.
 _GAIN = 2.0  # New columns should shrink the error by this factor.
-_EASY = 0.2  # After a window that used only this share of its error, the next
-_FEWER = {True: 6, False: 20}  # does without one in so many columns.
+_FEWER = 0.2  # The share of its columns that the next window does without, if this had no error.
 
 
 @dataclass
@@ -64,6 +62,7 @@ class Auditor(Supervisor):
     """Audits each pass, and weighs the rows against full solves."""
 
     _ratio: float | None  # The error for a score of one, once an audit has shown it.
+    _norm: np.ndarray | None = None  # The weights for which the duals were made.
 
     def _threshold(self) -> float:
         return _HELD * self._allowed
@@ -200,18 +199,23 @@ class Auditor(Supervisor):
             self._audit = audit.Audit(rows.frame, swept, self._allowed, self._tight)
             good = self._ratio is not None or self._serves_columns()
         last, comm = len(swept.samples) == self.count, self.library.basis.layout.comm
-        few = last and comm.bcast(
-            len(swept.failed) <= min(self._affordable(rows.frame.size), _SUSPECTS)
-        )
-        if not good or not (few or super().accepts(rows, swept)):
+        # A few failures are better solved in full than by another pass over all.
+        if not good or not (
+            (last and len(swept.failed) <= _SUSPECTS) or super().accepts(rows, swept)
+        ):
             return False
+        partly = last and min(len(seen.samples) for seen in swept.seen) < self.count
         with self.clock("screening"):
-            if self.duals is None:
-                self.duals = sketching(rows.frame)
+            if self.duals is None or self._norm is not rows.frame.basis.weights:
+                self.duals, self._norm = sketching(rows.frame), rows.frame.basis.weights
             screening = screen(rows.frame, swept, self.duals, self._audit.stress)
-            if last and min(len(seen.samples) for seen in swept.seen) < self.count:
-                screening = screening.without(self._rare(rows))
-        good = not len(screening.samples) or self._serves_others(screening, swept)
+            if partly:
+                screening = screening.without(self._rare(rows, swept, self.duals))
+        assumed = self._ratio or 1.0
+        good = not len(screening.samples) or self._serves_others(screening)
+        if good and partly and (self._ratio or 0.0) > assumed:
+            with self.clock("screening"):
+                self._rare(rows, swept, self.duals)
         if good and comm.bcast(len(self.unserved) > self._affordable(rows.frame.size)):
             self.library.add(self.unserved[:_SUSPECTS])  # There may be many more like them.
             self.setbacks, good = self.setbacks + 1, False
@@ -224,15 +228,14 @@ class Auditor(Supervisor):
             return np.inf
         return max(self._last_pass(size, len(self.library.plans)) / self._column / 2, _SUSPECTS)
 
-    def _rare(self, rows: Rows) -> np.ndarray:
+    def _rare(self, rows: Rows, swept: Sweep, duals: np.ndarray) -> np.ndarray:
         """Screen the samples that stand out from all, and list the bad ones as `unserved`."""
         comm, count, seen = self.library.basis.layout.comm, _SUSPECTS, self.unserved
-        while self.duals is not None and len(
-            fresh := np.setdiff1d(self._audit.suspects(count), seen)
-        ):
-            swept, seen = sweep(rows, fresh, self._glances(fresh)), np.append(seen, fresh)
-            found = screen(rows.frame, swept, self.duals, self._audit.stress[:, fresh])
-            errors = (self._ratio or _USUAL_RATIO) * found.scores
+        while len(fresh := np.setdiff1d(self._audit.suspects(count), seen)):
+            again = sweep(rows, fresh, self._glances(fresh, swept.worst_step[fresh]))
+            found = screen(rows.frame, again, duals, self._audit.stress[:, fresh])
+            seen = np.append(seen, fresh)
+            errors = (self._ratio or 1.0) * found.scores
             bad = comm.bcast(found.samples[~(errors <= _RARE)])
             self.unserved, count = np.append(self.unserved, bad), 2 * count
             most = min(self._affordable(rows.frame.size), self.setting.most_columns)
@@ -240,11 +243,12 @@ class Auditor(Supervisor):
                 break
         return self.unserved
 
-    def _glances(self, samples: np.ndarray) -> list[np.ndarray]:
-        """Return for each step the samples to screen: these at a few steps, and else none."""
+    def _glances(self, samples: np.ndarray, own: np.ndarray | int = -1) -> list[np.ndarray]:
+        """Return for each step the samples to screen: all at a few steps, and each at its own."""
         steps = len(self.library.plans)
         looked = set(np.linspace(steps - 1, 0, _looks(steps)).round().tolist())
-        return [samples[: None if step in looked else 0] for step in range(steps)]
+        own = np.broadcast_to(own, samples.shape)
+        return [samples[(own == step) | (step in looked)] for step in range(steps)]
 
     def _serves_columns(self) -> bool:
         steps = len(self.library.plans)
@@ -256,11 +260,11 @@ class Auditor(Supervisor):
             self.shorten(steps / 2)
         return good
 
-    def _serves_others(self, screening: Screening, swept: Sweep) -> bool:
+    def _serves_others(self, screening: Screening) -> bool:
         library, setting, comm = self.library, self.setting, self.library.basis.layout.comm
         used, search = len(library), self._search
         most = min(max(4, used), setting.most_columns - used - 2)
-        if len(broken := screening.samples[~np.isfinite(screening.sketch.sum(axis=0))]):
+        if len(broken := screening.samples[~np.isfinite(screening.scores)]):
             library.add(broken[: max(most, 1)])
             self.setbacks += 1
             return False
@@ -274,7 +278,7 @@ class Auditor(Supervisor):
         search.hopeless = search.hopeless + 1 if self._hopeless(used, found.excess) else 0
         search.slow += _GAIN * found.excess > search.excess > 1
         search.used, search.excess = used, found.excess
-        if found.excess <= 1 or self._can_rescue(screening, swept, found):
+        if found.excess <= 1:
             return True
         self.exhausted, hopeless = most <= 0, search.hopeless > 1
         if (self.exhausted or hopeless) and len(library.plans) > 1:
@@ -286,18 +290,6 @@ class Auditor(Supervisor):
             library.add(comm.bcast(audit.lacking(screening, found, search.slow, most, groups)))
             self.setbacks += 1
         return self.exhausted
-
-    def _can_rescue(self, screening: Screening, swept: Sweep, found: audit.Verdict) -> bool:
-        """Tell whether solving the worst samples in full is cheaper than another pass over all."""
-        library, comm = self.library, self.library.basis.layout.comm
-        known = len(screening.samples) + len(library) + len(swept.failed) >= self.count
-        if not known or found.unforeseen > 1:
-            return False
-        worst = comm.bcast(audit.culprits(screening, found))
-        again = self._last_pass(swept.states.shape[1], len(library.plans))
-        few = len(worst) <= len(library) and 2 * len(worst) * self._column < again
-        self.unserved = worst[: None if comm.bcast(few) else 0]
-        return bool(len(self.unserved))
 
     def _hopeless(self, used: int, excess: float) -> bool:
         """Tell whether the columns will run out, even if the error keeps falling as it did."""
@@ -312,9 +304,9 @@ class Auditor(Supervisor):
     def learnt(self) -> tuple[Targets, Pace]:
         """Try fewer columns next time, and a longer window, if these passed with ease."""
         used, pace = self._search.used or self.targets.columns, self.pace
-        fewer = max(1, used // _FEWER[self._search.excess < _EASY]) * (not self.setbacks)
+        fewer = max(1, int(_FEWER * used * (1 - min(self._search.excess, 1)) ** 2))
         factor = 2 if self._halved > _LONGER or pace.full else 1 if self._halved > _SHORTER else 0.5
         steps = math.ceil(factor * len(self.library.plans))
-        return replace(self.targets, columns=used - fewer), replace(
-            pace, steps=steps, counts=self._counts
-        )
+        # Counts that made the rows too costly would never be measured again.
+        pace = replace(pace, steps=steps, counts=Pace().counts if pace.full else self._counts)
+        return replace(self.targets, columns=used - fewer * (not self.setbacks)), pace

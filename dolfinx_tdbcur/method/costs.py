@@ -66,5 +66,5 @@ class Costs:
     def choice(self) -> float:
         """Return the work of choosing the rows."""
         sampled = 2.25 * self.rows + self.size
-        dense = _PRODUCT * sampled**2 * (2 * self.model.space.size + 20 * sampled)
+        dense = _PRODUCT * sampled * self.rows * (4 * self.model.space.size + 40 * sampled)
         return _SET_UP + self.model.work.jacobian + self.screening(2.25 * self.rows) + dense

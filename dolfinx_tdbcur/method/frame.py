@@ -96,5 +96,6 @@ class Frame:
             features = blank.features(number, parameters[self.columns], course.before) / sizes
             miss = (value - stage.guess.of(course.states, course.stages)) / sizes
             corrections.append(miss @ np.linalg.pinv(features, rcond=floor))
-            blank.reach[number] = _REACH * (lengths(value - course.before) / sizes).max()
+            start = np.maximum(lengths(course.before), usual[number])
+            blank.reach[number] = _REACH * (lengths(value - course.before) / start).max()
         return replace(blank, corrections=np.array(corrections))

@@ -22,8 +22,7 @@ from dolfinx_tdbcur.method.reduced import padded
 from dolfinx_tdbcur.method.setting import Clock, Setting
 from dolfinx_tdbcur.method.steps import Plan
 
-_VANISHING = 1e-3  # A field counts as no smaller than this share of its size at other times.
-_SMALL = 0.1  # Nor does a sample, against the usual size.
+_SMALL = 0.1  # A sample counts as no smaller than this share of the usual size.
 _OUTGROWN = 30.0  # The ratio of fields may drift by this much before the norm is set anew.
 _SLOWEST = 1e-3  # A rate counts as no less than one that moves the state by this share in a step.
 _ZERO = 100.0  # Times its round-off, a field is still zero.
@@ -171,9 +170,8 @@ class Library:
         self.least = np.maximum(self.least, self.idle)
         # The columns are extremes, and may all be far larger than most samples.
         bias = min(self._usual / typical(self._before[None, self.samples])[0], 1)
-        usual = bias * np.maximum(usual[width:], _VANISHING * usual[:-width])
-        self.usual = np.maximum(usual, self.least)
-        sizes = np.maximum(self.usual[-width], _VANISHING * self.usual[::width].max(axis=0))
+        self.usual = np.maximum(bias * usual[width:], self.least)
+        sizes = self.usual[-width]
         if not self._ends:
             self.basis = Basis(model.space, model.layout, sizes)
             latest = np.hstack([state.basis for state in self.history[:width]])

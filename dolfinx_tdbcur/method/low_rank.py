@@ -91,9 +91,8 @@ class LowRank:
             return 1
         model = self._setting.model
         # For each step: a few vectors for each column at work and each witness, and the states.
-        vectors = (
-            (12 + 3 * len(carried.witnesses.samples)) * model.space.size // model.layout.within.size
-        )
+        each = 3 * max(8, 4 + len(carried.witnesses.samples))
+        vectors = each * model.space.size // model.layout.within.size
         states = carried.decision.kept * len(self.weights) // model.layout.comm.size
         longest = min(
             carried.pace.steps or _FIRST[model.linear],

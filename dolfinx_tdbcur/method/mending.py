@@ -17,11 +17,8 @@ _LOOSER = 2.5  # by at most this factor at once.
 _CHECKED = 12  # Columns on which that is measured.
 _ODD = 4  # They are extremes, so the worst one in so many stands for hardly any other sample.
 _FAR = 3.0  # An error this many times the best fit's is the fault of the equations.
-_BETTER = 1.5  # Other equations must do this many times as well.
 _COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same columns.
-_UNSTABLE = 30.0  # An error that only a basis for each field mends, at several times the size.
-_MATTER = 1.4  # Rows matter if the error grows by this factor without a third of the spare ones.
-_NEAR = 1.5  # More of them alone may then mend an error up to this.
+_NEAR = 1.5  # More rows alone may mend an error of the equations up to this.
 _TIGHTER = (0.05, 0.7)  # The range of the factor on the basis's error.
 _THINNER = (0.25, 0.5)  # The shares of the spare rows that may be enough,
 _UNMOVED = 0.3  # if the samples of the trial move by this share of the allowed error,
@@ -37,10 +34,6 @@ def checked(rows: Rows) -> np.ndarray:
 def equations(rows: Rows, pace: Pace) -> Rows:
     """Return rows with the equations and the tolerance of a pace."""
     return replace(rows.of_kind(pace.kind) if pace.kind else rows, slack=min(10 * pace.cut, 1.0))
-
-
-def _with_share(rows: Rows, share: float) -> Rows:
-    return rows.first(rows.frame.size + int(share * (len(rows.points) - rows.frame.size)))
 
 
 def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
@@ -64,23 +57,19 @@ def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
         looser = pace.cut * float(np.clip(_AIM / max(error, 1e-9), 1, _LOOSER))
         return True, replace(pace, cut=min(looser, Pace().cut))
     if error > _FAR * best and rows.fit is not None:
-        tried, present = [(error / _BETTER, error, pace)], equations(rows, pace).kind
-        for switched in (replace(pace, kind=kind) for kind in KINDS if kind != present):
-            other = measured(equations(rows, switched))[0]
-            tried.append((other, other, switched))
-        _, error, pace = min(tried, key=lambda trial: trial[0])
+        others = [replace(pace, kind=kind) for kind in KINDS if kind != equations(rows, pace).kind]
+        tried = [(measured(equations(rows, other))[0], other) for other in others]
+        error, pace = min([(error, pace), *tried], key=lambda trial: trial[0])
     if error <= _IN_SAMPLE:
         return False, pace
     basis = rows.frame.basis
-    stuck = error > _UNSTABLE or basis.size >= rows.frame.library.basis.size
-    if best < _COMPLETE and stuck and not pace.split and basis.space.fields > 1:
+    stuck = best < _COMPLETE and basis.size >= rows.frame.library.basis.size
+    if stuck and not pace.split and basis.space.fields > 1:
         return False, replace(pace, split=True, kind="galerkin", cut=Pace().cut, spare=Pace().spare)
     if error > _FAR * best:
-        fewer = measured(_with_share(equations(rows, pace), 2 / 3))[0]
-        if best < _COMPLETE or not fewer < _MATTER * error:
-            pace = replace(pace, spare=pace.spare + 0.5)
-            if error < _NEAR:
-                return False, pace
+        pace = replace(pace, spare=pace.spare + 0.5)
+        if error < _NEAR:
+            return False, pace
     return False, replace(pace, cut=pace.cut * float(np.clip(_AIM / error, *_TIGHTER)))
 
 
@@ -88,7 +77,7 @@ def thinned(rows: Rows, samples: np.ndarray, audit: Audit, excess: float) -> Row
     """Return fewer rows, if they give the samples of a trial, with its error, nearly as well."""
     room = max(_FILLED**2 - excess**2, _UNMOVED**2) ** 0.5
     for share in _THINNER:
-        fewer = _with_share(rows, share)
+        fewer = rows.first(rows.frame.size + int(share * (len(rows.points) - rows.frame.size)))
         if audit.distance(sweep(fewer, samples)) <= room:
             return fewer
     return rows

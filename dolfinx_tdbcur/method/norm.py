@@ -15,6 +15,7 @@ ABSENT = 1e-100
 """The least size of a field. Values below count as zero, so that their squares stay in range."""
 
 _OUTLIER = 3.0  # A larger sample counts as this many times the median, or it would be all modes.
+_APART = 1e6  # The most by which a field may be further above its usual size than another.
 _MANY = 0.25  # Of some extreme samples; more than half of all may then be like them.
 _OF_ACTIVE = 0.05  # Low enough for the median, in case fewer are.
 
@@ -31,12 +32,20 @@ def field_sizes(space: Space, columns: np.ndarray) -> np.ndarray:
 
 
 def typical(sizes: np.ndarray) -> np.ndarray:
-    """Return each field's median among sizes (fields, k), leaving out samples where it is zero."""
+    """Return each field's median among sizes (fields, k), leaving out samples where it is zero.
+
+    Fields share their modes. So none counts as so small that, in the sample where it is largest,
+    its round-off would drown another field.
+    """
     present = [row[row > ABSENT] for row in sizes]
-    middles = [
-        np.partition(row, k := (len(row) - 1) // 2)[k] if len(row) else ABSENT for row in present
-    ]
-    return np.array(middles)
+    middles = np.array(
+        [np.partition(row, k := (len(row) - 1) // 2)[k] if len(row) else ABSENT for row in present]
+    )
+    if len(sizes) == 1:
+        return middles
+    relative = np.where(sizes > ABSENT, sizes / middles[:, None], np.inf)
+    common = np.maximum(relative.min(axis=0), 1)
+    return np.maximum(middles, (sizes / common).max(axis=1, initial=0) / _APART)
 
 
 def idle_sizes(sizes: np.ndarray, zero: np.ndarray) -> np.ndarray:

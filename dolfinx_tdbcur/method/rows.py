@@ -155,8 +155,7 @@ def galerkin(frame: Frame, extra: int) -> Rows:
         tests = _test_functions(frame, jacobian, image) if kind == "galerkin" else _adjoints(frame)
         return project(comm, tests, sampled)
 
-    # Galerkin's equations do not see a pressure.
-    kind = "adjoint" if frame.library.summary.constraints else "galerkin"
+    kind = _usual_kind(frame)
     # The errors that the residuals cause, by the one Jacobian, in the norm of the state.
     errors = (
         change @ np.linalg.lstsq(projections(kind)[:, : frame.size], projections(kind), None)[0]
@@ -165,6 +164,11 @@ def galerkin(frame: Frame, extra: int) -> Rows:
     points = selection.for_goal(comm, sampled, basis.labels, points, errors, count)
     taken = selection.take_rows(comm, sampled, basis.labels, points)
     return replace(_at(frame, points, jacobian, image), fit=(taken, projections)).of_kind(kind)
+
+
+def _usual_kind(frame: Frame) -> str:
+    """Return the equations to start with. Galerkin's do not see a pressure."""
+    return "adjoint" if frame.library.summary.constraints else "galerkin"
 
 
 def _adjoints(frame: Frame) -> np.ndarray:

@@ -34,6 +34,7 @@ class Sweep:
         samples: The samples that were advanced, ascending.
         states: Their entries, (entries, m, k), for this rank's portion of them.
         leftover: The residual that each leaves at the rows; NaN where it failed.
+        worst_step: The step at which each leaves most.
         seen: For each step, what screening needs.
         evaluations: Residuals for each sample and stage, on average.
         linearisations: Jacobians, likewise.
@@ -44,6 +45,7 @@ class Sweep:
     samples: np.ndarray
     states: np.ndarray
     leftover: np.ndarray
+    worst_step: np.ndarray
     seen: list[Seen]
     evaluations: float
     linearisations: float
@@ -72,23 +74,26 @@ def sweep(
     width, parameters = frame.library.width, frame.library.setting.model.parameters
     states = np.empty((width * len(frame.plans), frame.size, len(mine)))
     left, seen = np.zeros(len(mine)), [list[Seen]() for _ in watched]
+    worst = np.zeros(len(mine), dtype=np.int16)
     first = _PROBE if lag and reduced.predictor and len(mine) > 2 * _PROBE else solver.rows.block
     edges = [0, *range(first, len(mine), solver.rows.block), len(mine)] if len(mine) else []
     with together(comm):
         for block in map(slice, edges, edges[1:]):
-            own, course = mine[block], frame.course(mine[block])
+            own, course, by_step = mine[block], frame.course(mine[block]), []
             for step, taken in enumerate(reduced.march(solver, own, parameters[own], course)):
-                left[block] += taken.leftover
+                by_step.append(taken.leftover)
                 states[width * step : width * (step + 1), :, block] = course.states[:width]
                 if watched and len(watched[step]):
                     keep = np.isin(own, watched[step], assume_unique=True)
                     pasts = [past[..., keep].transpose(2, 0, 1) for past in taken.pasts]
                     seen[step].append(Seen(own[keep], pasts, [v[:, keep].T for v in taken.stages]))
+            left[block], worst[block] = np.sum(by_step, axis=0), np.argmax(by_step, axis=0)
     counts = total(comm, np.array([solver.evaluations, solver.linearisations]))
     evaluations, linearisations = (counts / (len(samples) * len(reduced.facts))).tolist()
     joined = [_joined([part for parts in comm.allgather(own) for part in parts]) for own in seen]
-    left, learnt = stack(comm, left), comm.bcast((solver.trace, solver.habits))
-    return Sweep(samples, states, left, joined, evaluations, linearisations, *learnt)
+    residuals = stack(comm, left), stack(comm, worst)
+    learnt = comm.bcast((solver.trace, solver.habits))
+    return Sweep(samples, states, *residuals, joined, evaluations, linearisations, *learnt)
 
 
 def _joined(parts: list[Seen]) -> Seen:

@@ -67,7 +67,7 @@ def on_rescues(setting: Setting, rescued: int, t: float) -> list[Complaint]:
 def on_cost(in_full: bool, t: float) -> list[Complaint]:
     """Say that the rows do not pay."""
     text = (
-        f"In the step to t = {t:.6g}, the rows would cost more than full solves, so all samples "
+        f"In the step to t = {t:.6g}, low rank would cost more than full solves, so all samples "
         "are solved in full for as long as that lasts. The result is as accurate as ever; more "
         "samples or a finer mesh would gain more."
     )

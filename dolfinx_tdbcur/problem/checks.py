@@ -95,9 +95,9 @@ def check_all_used(read: list[Any], random: Iterable[Any], t: fem.Constant | Non
     for position, item in enumerate(random):
         if item not in set(read):
             raise ValueError(
-                f"Nothing uses the random input number {position} of samples ({item}): it is not "
-                "in F, bcs or initial. Use the very same object there, not its value, or remove "
-                "it from samples."
+                f"Nothing uses the key of samples at index {position} ({item}): it is not in F, "
+                "bcs or initial. Use the very same object there, in UFL and not in a Python "
+                "function, or remove it from samples."
             )
     if t is not None and t not in set(read):
         warnings.warn(

@@ -78,7 +78,9 @@ class Outputs:
 
     def _compiled(self, item: object) -> Functional | _Points:
         V, inputs = self._V, self._inputs
-        if isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
+        parts = item if isinstance(item, (list, tuple)) else ()
+        numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
+        if numeric and isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
             spaces.require_evaluable(V)
             table, single = points.as_points(V.mesh, np.asarray(item, dtype=float))
             shape = (*(() if single else (len(table),)), *V.value_shape)
@@ -86,7 +88,7 @@ class Outputs:
         if not isinstance(item, ufl.Form):
             raise TypeError(
                 "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
-                f"coordinates of points; not a {type(item).__name__}."
+                f"coordinates of points, which give all components; not this {type(item).__name__}."
             )
         functional = Functional(V, item, inputs.unknown, inputs, whole=True)
         if not functional.entities:

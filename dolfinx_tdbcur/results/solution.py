@@ -159,8 +159,8 @@ class Solution(Facade[Outcome]):
         """
         if self._record.model is None:
             raise ValueError(
-                "This solution holds no model. Only that of a run with keep_model=True does, from "
-                "its first step on; open its file by load(path, V, problem=problem)."
+                "This solution holds no model. Pass keep_model=True to solve, and take a step. "
+                "Open such a run's file by load(path, V, problem=problem)."
             )
         return self._record.model.predict(samples, bool(check), progress)
 

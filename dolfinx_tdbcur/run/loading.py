@@ -84,7 +84,8 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
     data = model.data_at(recipe.span[0], recipe.span[2])
     names = [name for name in reader.header["arrays"] if name.startswith("model/starts/")]
     none = Outputs(None, problem.V, problem.inputs)
-    initial = [part.build(model.space, model.inputs, data) for part in problem.initial]
+    with together(layout.comm):
+        initial = [part.build(model.space, model.inputs, data) for part in problem.initial]
     starts = [reader.vectors(name) for name in names]
     base = Foundation(problem, model, recipe, none, data, initial, starts)
     with together(layout.comm):

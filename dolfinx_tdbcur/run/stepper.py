@@ -101,7 +101,8 @@ class Stepper:
             sizes, course = [self.dt], Grid(course.times, step, run.position)
             if not (problem := loop.statement).order:
                 sizes += [steadied(size, sizes[0]) for size in course.sizes]
-                warn_of_own_step(problem.form, problem.inputs, sizes, asked=True)
+                with together(loop.comm):
+                    warn_of_own_step(problem.form, problem.inputs, sizes, asked=True)
         loop.feed.divert(course, run.position)
         steering = run.steering and replace(run.steering, size=step)
         loop.run, self._dt = replace(run, steering=steering), step

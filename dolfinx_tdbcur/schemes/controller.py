@@ -17,8 +17,6 @@ FORESEEN = 100
 
 _FIRST = 1e-3  # Of the time to the first listed one: the first step, unless the user gives it.
 _AIM = 0.5  # Of time_tol. Nearer to it, every other step would be taken twice.
-_SHRINK = 0.8  # Of time_tol: the error from which the next step is shorter.
-_DEEPEST = 0.05  # The least factor after an error, which may be far from its asymptote.
 _OF_ELAPSED, _OF_SPAN = 1e-10, 1e-18  # The floor.
 _BITS = 1024  # Nor can a step be shorter than so many of the gaps between floating-point times.
 
@@ -81,13 +79,11 @@ class Controller:
     def factor(self, error: float) -> float:
         """Return the factor on a step that would bring its error to the aim."""
         wanted = (_AIM * self.tol / max(error, 1e-300)) ** (1 / (self.order + 1))
-        return min(max(wanted, _DEEPEST), self.most_gain)
+        return min(wanted, self.most_gain)
 
     def proposal(self, stride: Stride, tried: float, error: float) -> float:
         """Return the size for the next step, after one that was fitted to a size has passed."""
         factor, sizes = self.factor(error), stride.after.sizes[: self.settling]
-        if error > _SHRINK * self.tol:
-            return factor * stride.size
         if factor < self.least_gain or min(sizes) < max(sizes) / self.least_gain**0.5:
             return tried if tried < self.least_gain * stride.size else factor * stride.size
         # A step that a listed time cut short says little against the size before.

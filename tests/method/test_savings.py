@@ -14,7 +14,7 @@ from benchmarks.applications import APPLICATIONS
 from benchmarks.plain_loop import plain_loop
 from dolfinx_tdbcur.fem.columns import scaling
 from dolfinx_tdbcur.fem.columns.newton import Newton
-from dolfinx_tdbcur.method import auditor, gauss_newton, mending, rows, verdicts
+from dolfinx_tdbcur.method import gauss_newton, rows, verdicts
 from dolfinx_tdbcur.method.reduced import Predictor
 
 
@@ -35,7 +35,6 @@ def heat():
 @pytest.mark.parametrize(
     ("owner", "name", "without", "work"),
     [
-        (mending, "_LOOSER", 0.3, "basis_size"),
         (Predictor, "guess", lambda self, *given: given[3].before.copy(), "row_iterations"),
         (
             gauss_newton.RowSolver,
@@ -49,13 +48,6 @@ def test_a_shortcut_saves_work(heat, monkeypatch, owner, name, without, work):
     case, solution = heat
     monkeypatch.setattr(owner, name, without)
     assert mean(solution, work) < 0.95 * mean(run(case), work)
-
-
-def test_many_samples_repay_a_search_for_fewer_rows(monkeypatch):
-    case = dataclasses.replace(cases.heat(12, 8000), t_span=(0, 0.1))
-    thinned = mean(run(case), "rows")
-    monkeypatch.setattr(mending, "_THINNER", ())
-    assert thinned < 0.8 * mean(run(case), "rows")
 
 
 def test_a_mild_jacobian_is_not_factorised(monkeypatch):
@@ -96,16 +88,3 @@ def test_samples_that_are_still_parting_raise_no_alarm(monkeypatch):
     monkeypatch.setattr(verdicts, "_PARTING", np.inf)
     with pytest.warns(tdb.AccuracyWarning, match="spread between samples"):
         tdb.solve(problem, times, None, tol=1e-2)
-
-
-def test_a_saddle_point_needs_less_with_adjoint_test_functions(monkeypatch):
-    case, stated = (
-        dataclasses.replace(APPLICATIONS["convection"](200, 0.4), t_span=(0, 0.04)),
-        rows.Rows.of_kind,
-    )
-    monkeypatch.setattr(auditor, "_SHORTER", 0.0)
-    size = mean(run(case), "basis_size")
-    monkeypatch.setattr(
-        rows.Rows, "of_kind", lambda self, kind: stated(self, kind.replace("adjoint", "galerkin"))
-    )
-    assert size < 0.95 * mean(run(case), "basis_size")

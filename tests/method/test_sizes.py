@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from trials import TRIALS
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -99,3 +100,15 @@ def test_more_species_than_dolfinx_has_block_sizes_for():
     problem = tdb.RandomProblem(F, w, samples={wall: rates}, initial=1.0)
     state = tdb.solve(problem, (0, 1), 1.0, scheme="be").final
     np.testing.assert_allclose(state.to_dense() * (1 + rates), 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["crossing", "lagging", "ignition", "spent"])
+def test_fields_that_pass_through_zero_or_span_many_decades(name):
+    trial = TRIALS[name]()
+    assert trial.error(trial.solve()) < 1e-3
+
+
+def test_full_solves_pass_through_zero():
+    trial = TRIALS["crossing"]()
+    found = tdb.solve_full(trial.problem or trial.case.problem(), (0, 0.7), 0.05, scheme="be")
+    assert trial.error(found) < 1e-10

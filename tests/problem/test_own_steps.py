@@ -1,5 +1,6 @@
 """Forms with `previous=` or `steady=True`, against the loops that their authors would write."""
 
+import functools
 import warnings
 
 import basix.ufl
@@ -8,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from lines import constants, end_dofs, gap, line, uniform, written_loop
+from storage_runs import Stop, stop_at
 
 import dolfinx_tdbcur as tdb
 
@@ -154,3 +156,21 @@ def test_a_step_that_the_form_is_not_told_of_is_warned_of():
     ):
         with pytest.warns(UserWarning, match="not told their length"):
             change()
+
+
+@pytest.mark.parametrize("steady", [False, True])
+def test_a_run_without_a_time_derivative_resumes_as_if_unbroken(steady, tmp_path):
+    u, v, x = line(12)
+    old, (k, t, dt) = u.copy(), constants(u, 1, 0, 1)
+    F = (k * (1 + u**2) * u.dx(0) * v.dx(0) + (u - (1 + t) * x) * v) * ufl.dx
+    kind = {"steady": True} if steady else {"previous": old, "dt": dt}
+    F = F if steady else F + (u - old) / dt * v * ufl.dx
+    samples = {k: np.linspace(0.1, 1, 40)}
+    problem = tdb.RandomProblem(F, u, t=t, samples=samples, initial=0.0, **kind)
+    run = functools.partial(tdb.solve, problem, (0, 1), 0.05, tol=1e-5)
+    with pytest.raises(Stop):
+        run(checkpoint=tmp_path / "run.tdb", callback=stop_at(0.35))
+    resumed = run(checkpoint=tmp_path / "run.tdb").final
+    assert gap(resumed, run().final.to_dense()) < 1e-12
+    exact = written_loop(F, u, samples, 0.0, np.linspace(0, 1, 21), old=old, t=t, dt=dt)
+    assert gap(resumed, exact) < 1e-5

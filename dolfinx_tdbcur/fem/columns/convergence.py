@@ -62,7 +62,8 @@ class Convergence:
         self._sizes = sizes = np.maximum(
             space.field_norms(state), scales.noise / scales.units / self._tol + _TINY
         )
-        update = float((space.field_norms(state - self._state) / sizes).max())
+        moves = space.field_norms(state - self._state)
+        update = float((moves / sizes).max())
         rate = max(np.sqrt(squares.sum() / self._last.sum()), update / (self.update + _TINY))
         self._iteration += 1
         if not (fresh and sure):
@@ -76,7 +77,9 @@ class Convergence:
         if update <= self._tol * (1 if newton else 0.01) and ((fresh and sure) or rate < _PROGRESS):
             return True
         if fresh and sure and self._iteration > 2 and rate > (_PROGRESS if newton else 0.99):
-            return update < _STAGNANT
+            # A state that passes through zero has the round-off of the state before.
+            self._sizes = np.maximum(sizes, self._system.past_noise() / scales.units / _STAGNANT)
+            return bool((moves / self._sizes).max() < _STAGNANT)
         if self._iteration == 1 and not (equation.linear and (newton or rate < 1e-9)):
             rate = max(rate, update if newton else _FIRST_RATE)
         rate = max(rate, inexactness)

@@ -27,8 +27,6 @@ _UNLIKE = {True: 30.0, False: 3.0}
 _FORCING = {True: 1e-3, False: 1e-6}  # The linear tolerance, likewise.
 _FACTORISING = 0.45  # Nanoseconds for the square of the factors' entries over their rows.
 _DISSECTED = 0.65  # The fill of nested dissection over entries times log2(rows), if PETSc hides it.
-_PATIENCE = 3.0  # Old factors may waste so many times their cost, as new ones would soon waste.
-_REFINING = 4  # Iterations after which the factors themselves are in doubt.
 _ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
 _NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # PETSc's codes for zero pivots, NaNs and the like.
 
@@ -66,7 +64,7 @@ class Newton:
         self.factorises = self._ksp.getPC().getType() in EXACT
         self._direct = self.factorises and self._ksp.getType() == "preonly"
         self._factored_version = self._proven = -1  # Of the system's matrix.
-        self._fill = self.factorisation = self._extra = 0.0
+        self._fill = self.factorisation = 0.0
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -74,10 +72,6 @@ class Newton:
         for item in (self._ksp, self.snes, self._x, self._f, self._factored):
             if item is not None:
                 item.destroy()
-
-    def next_sample(self, *, lasting: bool) -> None:
-        """Note that the next solve is of another sample, which may need its own factorisation."""
-        self.stale, self._extra = self.stale or lasting, 0.0
 
     def solve(
         self, start: np.ndarray, tol: float, matrix: Matrix, *, lag: bool
@@ -155,18 +149,15 @@ class Newton:
             unlike = (self._diagonal > _UNLIKE[self._lag] * diagonal).any()
             if due := system.space.comm.allreduce(bool(self.stale or unlike), MPI.LOR):
                 system.matrix.copy(self._factored, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                self.stale, self._diagonal, self._extra = False, diagonal, 0.0
-        # A factorisation that has left a linear stage unsolved needs GMRES even so.
-        same = (
-            due or system.version == self._factored_version
-        ) and self.snes.getIterationNumber() < _REFINING
+                self.stale, self._diagonal = False, diagonal
+        same = due or system.version == self._factored_version
         if same != self._direct:
             self._direct = same
             self._ksp.setType("preonly" if same else "gmres")
         return due
 
     def _count_solves(self) -> None:
-        """Add the work of a linear solve, and renew factors once they have cost more than that."""
+        """Add the work of a linear solve, and have factors renewed that no longer serve."""
         system, iterations = self._system, self._ksp.getIterationNumber()
         if not self._fill:
             pc, self._fill = self._ksp.getPC(), 2 * system.entries
@@ -180,8 +171,8 @@ class Newton:
             self.factorisation = _FACTORISING * self._fill**2 / system.space.size
             system.work += self.factorisation
         work = self._fill if self._direct else (iterations + 1) * (self._fill + system.entries)
-        system.work, self._extra = system.work + work, self._extra + work - self._fill
-        self.stale |= iterations > _STALE or self._extra > _PATIENCE * self.factorisation
+        system.work += work
+        self.stale |= iterations > _STALE
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop when every field is accurate, and the user's tolerances are met too."""

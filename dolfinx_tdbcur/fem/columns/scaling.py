@@ -10,7 +10,9 @@ from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.space import Space
 
-_NOISE = 200 * np.finfo(float).eps  # Round-off after assembly and a solve, relative to the terms.
+NOISE = 200 * np.finfo(float).eps
+"""Round-off after assembly and a solve, relative to the terms."""
+
 _LEAST_UNIT = 1e-200  # Its inverse, and the squares of values down to 1e-308 in it, are in range.
 _UNDERFLOW = 1e-290  # Below it, products with the weights of small cells lose digits.
 _MILD = 25.0  # A diagonal within this many times its row's sum takes ILU under ten iterations.
@@ -87,12 +89,12 @@ def measure(
         sums = space.field_sums(multiply(matrix, indicators, absolute=True) * free[:, None])
         blocks = sums / np.maximum(space.field_sums(free.astype(float)), 1)[:, None]
     blocks, sizes = np.nan_to_num(blocks, posinf=0), space.field_rms(u)
-    absent = sizes <= _NOISE * induced_sizes(blocks, sizes)
+    absent = sizes <= NOISE * induced_sizes(blocks, sizes)
     if absent.any():
         load = np.nan_to_num(space.field_rms(residual() * free), posinf=0)
         sizes = np.where(absent, induced_sizes(blocks, sizes, load), sizes)
     units = _power_of_two(np.where(sizes > 0, np.maximum(sizes, _LEAST_UNIT), 0))
-    noise = np.maximum(_NOISE * induced_sizes(blocks, sizes), _UNDERFLOW) * space.volumes
+    noise = np.maximum(NOISE * induced_sizes(blocks, sizes), _UNDERFLOW) * space.volumes
     constraints = space.field_sums(1.0 * (diagonal == 0) * free) > 0
     sums = matrix.getRowSum()
     stiff = ~(np.abs(diagonal) < _MILD * sums.array_r) & free

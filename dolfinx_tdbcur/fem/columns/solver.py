@@ -144,10 +144,10 @@ class ColumnSolver:
         """
         system, self.findings, work = self.system, findings, self.system.work
         system.load(data, sample, past)
-        if sample != self._sample:
+        if sample != self._sample and lasting and not system.equation.uniform:
             for solver in self._solvers.values():
-                solver.next_sample(lasting=lasting and not system.equation.uniform)
-        self._data, self._sample, self._tol, self._lasting = data, sample, tol, lasting
+                solver.stale = True
+        self._data, self._sample, self._tol = data, sample, tol
         with np.errstate(all="ignore"):
             if self._calibrated and system.find_floating(before):
                 self._calibrated = None

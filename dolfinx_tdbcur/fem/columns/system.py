@@ -81,6 +81,12 @@ class System:
         self.sink: np.ndarray | float = 0.0
         self._dirichlet = self._values(np.array([sample]))[:, 0]
 
+    def past_noise(self) -> np.ndarray:
+        """Return the norm of each field's round-off in the known states."""
+        states = [z for slot, z in zip(self.equation.pasts, self._past, strict=True) if slot != "v"]
+        sizes = [self.space.field_rms(state) * self.space.volumes for state in states]
+        return scaling.NOISE * np.max([np.zeros(self.space.fields), *sizes], axis=0)
+
     def start_from(self, guess: np.ndarray) -> np.ndarray:
         """Return a first iterate, and prepare to lift the Dirichlet data that it misses."""
         guess, dofs = guess.copy(), self._boundary.dofs

@@ -10,9 +10,6 @@ import math
 import re
 from collections.abc import Iterable
 
-PRODUCT = 0.04
-"""A multiply-add in a product of matrices."""
-
 _ARITHMETIC = 0.07  # A sum or a product in lanes.
 _DIVISION = 0.3
 _VECTOR_FUNCTION = 2.0  # One of glibc's. A power counts twice.
