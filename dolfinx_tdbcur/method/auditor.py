@@ -73,7 +73,7 @@ class Auditor(Supervisor):
 
     def _targets(self, steps: int) -> Targets:
         assert isinstance(self.setting.control, Tolerance)
-        share = self.pace.growth.share(self.library.plans[:steps])
+        share = self.pace.share(self.library.plans[:steps])
         return self.setting.control.window(share, steps, self.targets.columns)
 
     def begin(self, samples: np.ndarray, more: Sequence[Job]) -> np.ndarray:
@@ -133,7 +133,8 @@ class Auditor(Supervisor):
         work, full = self._last_pass(basis.size, steps), (self.count - len(library)) * self._column
         if steps > 1:
             self._weigh_half(stress, basis.size, library.held + directions.shape[1], full)
-        if comm.bcast(not costs.pays(work, self._sunk, full, self._first_pace.full)):
+        so_far = self._first_pace.full, self._search.excess
+        if comm.bcast(not costs.pays(work, self._sunk, full, *so_far)):
             self.pace = replace(self._first_pace, growth=self.pace.growth)
             self.pace = replace(self.pace, full=self.pace.full + 1)
             return None

@@ -15,10 +15,11 @@ _BY_SAMPLE = 0.3  # and in a sample's own factorisation or solve.
 _CALL = 2e5  # A stage of a block of samples, in Python.
 _BLOCK = 150  # Samples in a block, roughly.
 _SET_UP = 5e6  # The patch of a pass, and its other fixed work.
-_SUNK = 0.15  # Of the work of solving all in full, what failed passes may take.
+_SUNK = 0.15  # Of the work of solving all in full, what failed passes may take,
+_CLOSE = 2.0  # or twice that once their error is within this factor of its target.
 
 
-def pays(work: float, sunk: float, full: float, failures: int) -> bool:
+def pays(work: float, sunk: float, full: float, failures: int, excess: float) -> bool:
     """Tell whether another pass over the rows is better than solving the rest in full.
 
     Args:
@@ -26,8 +27,10 @@ def pays(work: float, sunk: float, full: float, failures: int) -> bool:
         sunk: That of the passes so far.
         full: That of the full solves.
         failures: The windows in a row in which the rows did not pay.
+        excess: The error at the last audit, over its target.
     """
-    return work * (1 + _SUNK * bool(failures)) < full and sunk < _SUNK * full
+    patience = _SUNK * (2 if excess < _CLOSE else 1)
+    return work * (1 + _SUNK * bool(failures)) < full and sunk < patience * full
 
 
 @dataclass(frozen=True)

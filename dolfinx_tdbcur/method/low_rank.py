@@ -33,6 +33,7 @@ from dolfinx_tdbcur.results.solution import StepRecord
 _FIRST = {False: 10, True: 32}
 _LONGEST = 64  # Longer windows gain little, and are what a kill or a change of data loses.
 _UNEVEN = 16.0  # The ratio of steps for which one choice of rows no longer serves.
+_CAUTION = 0.2  # The factor on the share of a window that is taken again, to spare a warning.
 _FEWEST = 6  # Columns that a window of several steps starts with.
 
 
@@ -103,6 +104,20 @@ class LowRank:
         return math.ceil(remaining / math.ceil(remaining / max(longest, 1)))
 
     def advance(self, carried: Compressed, plans: Sequence[Plan]) -> list[Step[Compressed]]:
+        """Take a window of steps, and again more finely if the witnesses begin to doubt it."""
+        steps = self._window(carried, plans)
+        seen = (step for step in steps if step.plan.saved or step is steps[-1])
+        doubt = any(complaint.kind == "tol" for step in seen for complaint in step.complaints)
+        curable = not carried.pace.doubted and carried.decision.targets.audit is not None
+        if not self._setting.model.layout.comm.bcast(doubt and curable):
+            return steps
+        plans, wasted = plans[: len(steps)], sum(step.solves for step in steps)
+        del steps, seen
+        careful = replace(carried, pace=replace(carried.pace, caution=_CAUTION))
+        first, *rest = self._window(careful, plans)
+        return [replace(first, solves=first.solves + wasted), *rest]
+
+    def _window(self, carried: Compressed, plans: Sequence[Plan]) -> list[Step[Compressed]]:
         """Take a window of steps, or a shorter one if that proves better."""
         setting, clock, checking = self._setting, Clock(), Findings()
         pace, known, wasted = carried.pace, np.zeros(0, dtype=int), 0
@@ -147,7 +162,7 @@ class LowRank:
         # With the probe, the columns fill whole rounds.
         fewest = math.ceil((_FEWEST + 1) / groups) if len(plans) > 1 else 1
         count = max(math.ceil((targets.columns + 1) / groups - 0.5), fewest) * groups - 1 or 1
-        targets = setting.control.window(pace.growth.share(plans), len(plans), count)
+        targets = setting.control.window(pace.share(plans), len(plans), count)
         auditor = Auditor(setting, plans, carried.history, targets, pace, clock)
         auditor.direction = carried.direction
         return window.AUDITED, auditor
@@ -164,7 +179,9 @@ class LowRank:
         with clock("witnesses"):
             estimates = compression.estimates(carried.witnesses.samples, exact)
         direction, keep = supervisor.direction, setting.keep
-        pace = replace(pace, idle=tuple(library.idle[-width].tolist()))
+        doubted = bool((estimates[-1].bound > (setting.options.tol or np.inf)).any())
+        idle = tuple(library.idle[-width].tolist())
+        pace = replace(pace, idle=idle, caution=1.0, doubted=doubted)
 
         def after(j: int) -> Compressed:
             own = range(width * max(j + 1 - keep, 0), width * (j + 1))

@@ -40,6 +40,8 @@ class Pace:
         growth: How errors grow.
         idle: The last of `Library.idle`.
         counts: The residuals and the Jacobians that a stage takes at the rows, if it is nonlinear.
+        caution: The factor on its share of the error.
+        doubted: The witnesses see too large an error already, so taking it again would not help.
     """
 
     steps: int = 0
@@ -51,6 +53,12 @@ class Pace:
     growth: Growth = field(default_factory=Growth)
     idle: tuple[float, ...] = ()
     counts: tuple[float, float] = (2.5, 0.2)
+    caution: float = 1.0
+    doubted: bool = False
+
+    def share(self, plans: Sequence[Plan]) -> float:
+        """Return the share of the error at the end that some steps may cause."""
+        return self.caution * self.growth.share(plans)
 
 
 Pass = tuple[Rows, np.ndarray, list[np.ndarray]]

@@ -20,7 +20,7 @@ OF_SOLVER = 0.3
 
 
 def draw(count: int, shares: np.ndarray, seed: int) -> np.ndarray:
-    """Return the witnesses. Their draw is apart from all others, so they never change a result."""
+    """Return the witnesses. Their draw is apart from all others, so it changes no other choice."""
     random = np.random.default_rng([seed, 2])
     return random.choice(len(shares), min(count, len(shares)), replace=False, p=shares)
 

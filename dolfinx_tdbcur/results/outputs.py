@@ -88,7 +88,7 @@ class Outputs:
         if not isinstance(item, ufl.Form):
             raise TypeError(
                 "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
-                f"coordinates of points, which give all components; not this {type(item).__name__}."
+                f"coordinates of points, which give all components; not a {type(item).__name__}."
             )
         functional = Functional(V, item, inputs.unknown, inputs, whole=True)
         if not functional.entities:

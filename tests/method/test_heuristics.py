@@ -89,7 +89,7 @@ SWITCHES = [
     ("norm._OUTLIER", NEVER, "decades", "error"),
     ("pilots._BORN", -1, "born", "columns"),
     ("pilots._FADED", 0, "vanishing", "columns"),
-    ("pilots._FINEST", 0, "snapping", "steps"),
+    ("pilots._FINEST", 0, "snapping", "columns"),
     ("pilots._NOISE", 0, "idling", "columns"),
     ("pilots._PILOTS", 1, "vanishing", "passes"),
     ("pilots._SWERVE", NEVER, "swerving", "error"),

@@ -113,7 +113,12 @@ def test_a_basis_that_was_cut_finely_is_cut_less_so_once_the_rows_do_well():
 
 @needs(costs__SUNK=0.9)
 def test_rows_are_given_up_before_their_failures_cost_a_quarter_of_full_solves():
-    return WEIGHED(0.5, 0.05, 1.0, 0) and not WEIGHED(0.5, 0.25, 1.0, 0)
+    return WEIGHED(0.5, 0.05, 1.0, 0, 9.0) and not WEIGHED(0.5, 0.25, 1.0, 0, 9.0)
+
+
+@needs(costs__CLOSE=0)
+def test_rows_are_not_given_up_just_short_of_their_target():
+    return WEIGHED(0.2, 0.2, 1.0, 0, 1.1)
 
 
 @needs(setting__SHARE=1e9, setting__LEAST=(0, 0), setting__USUAL=10**9)
@@ -168,3 +173,10 @@ def test_updates_that_stay_at_round_off_end_an_iteration():
     course = Convergence(system, 1e-13, ones, ones)
     states = [(1 + 1e-10 * k) * ones for k in (1, 0, 1)]
     return [course.reached(u, ones, 0.0, fresh=True, sure=True) for u in states][-1]
+
+
+@needs(low_rank__CAUTION=1)
+def test_a_window_that_the_witnesses_doubt_is_taken_again_more_finely():
+    with changed("control._SPENT", 3.0), changed("control._AT_ONCE", 3.0):
+        found = outcome("short")
+    return not found["alarms"] and found["error"] < 1e-3

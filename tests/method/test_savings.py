@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from lines import constants, gap, line, uniform
+from trials.harness import counting
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases, studies
@@ -68,11 +69,13 @@ def test_a_mild_jacobian_is_not_factorised(monkeypatch):
 
 @pytest.mark.slow
 def test_the_components_of_a_symmetric_operator_share_their_weight(monkeypatch):
-    case = APPLICATIONS["cantilever"](60, 0.2)
+    case = APPLICATIONS["cantilever"](60, 0.7)
     problem, sizes = studies.as_second_order(case), []
     for symmetric in (rows._SYMMETRIC, 0.0):
         monkeypatch.setattr(rows, "_SYMMETRIC", symmetric)
-        sizes.append(mean(tdb.solve(problem, case.t_span, case.dt, tol=1e-3), "basis_size"))
+        with counting(np.inf) as counts:
+            tdb.solve(problem, case.t_span, case.dt, tol=1e-3)
+        sizes.append(counts["rows"])
     assert sizes[0] < 0.9 * sizes[1]
 
 

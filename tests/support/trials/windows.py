@@ -207,3 +207,8 @@ def flash():
         return ufl.conditional(lit, ufl.cos(40 * x), 0.0) / 10 - (2 + xi[0] + xi[1] * x) * u**2
 
     return on_line(rates, values, 1.0, 0.5, 0.05, cells=60, checked=chosen, options={"tol": 1e-4})
+
+
+@trial
+def short():
+    return Trial(dataclasses.replace(cases.heat_field(8, 100), t_span=(0, 0.1)))
