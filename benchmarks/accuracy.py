@@ -9,6 +9,7 @@ import argparse
 import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
 
@@ -21,6 +22,7 @@ from benchmarks.plain_loop import plain_loop
 from benchmarks.tables import header, row
 
 TOLERANCES = (1e-3, 1e-5, 1e-7)
+PUBLISHED = {5: 3.1e-5, 10: 4.9e-8, 15: 2.3e-10}
 NAMES = (
     "heat", "units", "burgers", "heaters", "heat_dirichlet", "heat_flux", "heat_sources",
     "cahn_hilliard",
@@ -83,13 +85,31 @@ def assess(case: cases.Case, exact: np.ndarray, tol: float, **options) -> Outcom
     )
 
 
+def paper(path: Path) -> None:
+    """Print the errors on the authors' Burgers data, beside those that they give."""
+    case = cases.burgers(initial=np.load(path))
+    exact, problem = plain_loop(case, t_span=(0, 1), tight=False), case.problem()
+    header("Rank", "The paper", '`algorithm="published"`', "The default")
+    for rank, theirs in PUBLISHED.items():
+        errors = [theirs]
+        for algorithm in ("published", "default"):
+            options = {"scheme": "dirk4", "rank": rank, "witnesses": 0, "algorithm": algorithm}
+            miss = tdb.solve(problem, (0, 1), 0.01, **options).final.to_dense() - exact
+            errors.append(np.linalg.norm(miss) / np.linalg.norm(exact))
+        row(rank, *(f"{error:.1e}" for error in errors))
+
+
 def main() -> int:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
-    failed = False
+    parser.add_argument("--paper", type=Path, help="the authors' Burger_IC.npy, for their table")
+    arguments, failed = parser.parse_args(), False
+    if arguments.paper:
+        paper(arguments.paper)
+        return 0
     header("Case", "`tol`", "True error", "Estimate", "Rank", "SVD's rank", "Columns", "Remarks")
-    for name in parser.parse_args().only:
+    for name in arguments.only:
         # Cahn-Hilliard has nearly full rank, which is slow on its usual mesh.
         case = getattr(cases, name)(
             samples=200, **({"cells": 8} if name == "cahn_hilliard" else {})

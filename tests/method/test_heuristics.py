@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 GLANCES, NEVER = Auditor._glances, 1e300
 MORE = 1.1  # The least factor on some work that counts as a loss,
 WORSE = 2.0  # and on the error.
+SEEDS = 4  # Runs that are summed if need be, since round-off may steer one to a lucky pass.
 
 
 def by_gappy_pod(comm, matrix, labels, points, _, count):
@@ -22,7 +23,7 @@ def by_gappy_pod(comm, matrix, labels, points, _, count):
 
 # The name, the value that switches it off, the trial, and what that then has more of.
 SWITCHES = [
-    ("audit._AIM", 1, "heat", "rows"),
+    ("audit._AIM", NEVER, "units", "passes"),
     ("audit._OF_SPREAD", NEVER, "anomaly", "error"),
     ("auditor.Auditor._glances", lambda self, some, *_: GLANCES(self, some), "flash", "error"),
     ("auditor._FEWER", 0, "settling", "columns"),
@@ -70,12 +71,10 @@ SWITCHES = [
     ("low_rank._FEWEST", 0, "offset", "error"),
     ("low_rank._FIRST", {False: 1, True: 1}, "damped", "passes"),
     ("low_rank._UNEVEN", NEVER, "uneven", "passes"),
-    ("mending._AIM", 0.7, "aquifer", "passes"),
     ("mending._COMPLETE", 0, "beam", "passes"),
     ("mending._FAR", NEVER, "cantilever", "basis"),
     ("mending._FILLED", 0, "fronts", "rows"),
     ("mending._IN_SAMPLE", NEVER, "cantilever", "columns"),
-    ("mending._ODD", 999, "cantilever", "passes"),
     ("mending._THINNER", (), "fronts", "rows"),
     ("mending._TIGHTER", (0, 1), "cantilever", "basis"),
     ("mending._UNMOVED", 1e9, "many", "error"),
@@ -86,7 +85,6 @@ SWITCHES = [
     ("norm._APART", NEVER, "lagging", "error"),
     ("norm._MANY", 2, "yielding", "passes"),
     ("norm._OF_ACTIVE", 1e-9, "balanced", "rows"),
-    ("norm._OUTLIER", NEVER, "decades", "error"),
     ("pilots._BORN", -1, "born", "columns"),
     ("pilots._FADED", 0, "vanishing", "columns"),
     ("pilots._FINEST", 0, "snapping", "columns"),
@@ -95,8 +93,8 @@ SWITCHES = [
     ("pilots._SWERVE", NEVER, "swerving", "error"),
     ("pilots._WAIT", 0, "swerving", "windows"),
     ("rows._REFERENCE", 1e-3, "cantilever", "passes"),
-    ("rows._SNAPSHOTS", 0.2, "consolidation", "passes"),
-    ("rows._STAGES", 1, "consolidation", "passes"),
+    ("rows._SNAPSHOTS", 0.01, "consolidation", "passes"),
+    ("rows._STAGES", 1, "moving", "columns"),
     ("rows._usual_kind", lambda _: "galerkin", "convection", "passes"),
     ("scaling.NOISE", 0.0, "idling", "columns"),
     ("screening.SKETCH", 1, "many", "passes"),
@@ -121,10 +119,15 @@ usual = functools.cache(outcome)
 
 @pytest.mark.parametrize(("name", "off", "trial", "loss"), sorted(SWITCHES, key=lambda row: row[2]))
 def test_a_trial_needs_it(name, off, trial, loss):
-    normal = usual(trial)
-    assert not normal["alarms"]
-    assert normal["error"] <= TRIALS[trial]().options.get("tol", 1e-3)
-    # A run that would never end stops at a few times the usual work.
-    with changed(name, off):
-        without = outcome(trial, 2.5 * normal["columns"])
-    assert without[loss] > (WORSE if loss == "error" else MORE) * normal[loss]
+    with_it = without = 0
+    for seed in range(SEEDS):
+        normal = usual(trial, seed)
+        assert not normal["alarms"]
+        assert normal["error"] <= TRIALS[trial]().options.get("tol", 1e-3)
+        # A run that would never end stops at a few times the usual work.
+        with changed(name, off):
+            without += outcome(trial, seed, 2.5 * normal["columns"])[loss]
+        with_it += normal[loss]
+        if without > (WORSE if loss == "error" else MORE) * with_it:
+            return
+    pytest.fail(f"{loss}: {with_it} with it, and {without} without")

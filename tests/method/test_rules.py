@@ -13,11 +13,12 @@ from trials import TRIALS, changed, on_line, outcome
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
-from dolfinx_tdbcur.method import audit, control, mending
+from dolfinx_tdbcur.method import audit, control, mending, norm
 from dolfinx_tdbcur.method.auditor import Auditor
 from dolfinx_tdbcur.method.growth import Growth, Probe
 from dolfinx_tdbcur.method.screening import Screening
 from dolfinx_tdbcur.method.setting import Watchlist
+from dolfinx_tdbcur.method.supervision import Pace
 from dolfinx_tdbcur.schemes.controller import Controller
 
 NEVER = 1e300
@@ -71,7 +72,10 @@ def test_growth_in_the_first_steps_is_not_taken_to_last():
 @needs(growth__FADED=-1, growth__FADING=1e-9)
 def test_a_probe_that_is_lost_in_round_off_shows_no_more_than_a_slow_decay():
     trial = on_line(lambda u, xi, t, x: 1e4 * (xi[0] - u), uniform(9, (1, 2)), 1.0, 1, 0.25)
-    ((_, (growth, direction)),) = calls(Probe, "outcome", trial.solve)
+    try:
+        ((_, (growth, direction)),) = calls(Probe, "outcome", trial.solve)
+    except ValueError:  # The logarithm of a gap that is exactly zero.
+        return False
     return -1 < growth.rate < -0.1 and direction is None
 
 
@@ -79,6 +83,14 @@ def test_a_probe_that_is_lost_in_round_off_shows_no_more_than_a_slow_decay():
 def test_a_lone_window_at_its_limit_raises_no_alarm():
     seen = 1.3 * control.Tolerance(1.0, 10, 10).window(1.0, 10, 0).audit
     return 2 * seen < 1
+
+
+@needs(norm__OUTLIER=NEVER)
+def test_a_huge_sample_does_not_take_the_leading_mode():
+    states = np.c_[[1e9, 0], np.tile([[0], [1.0]], 99)]
+    sizes = np.linalg.norm(states, axis=0)[None]
+    factors = norm.tamed(np.full(100, 0.01), sizes, norm.typical(sizes))
+    return abs(np.linalg.svd(states * factors)[0][1, 0]) > 0.99
 
 
 @needs(audit__WORST=NEVER)
@@ -109,6 +121,26 @@ def test_a_basis_that_was_cut_finely_is_cut_less_so_once_the_rows_do_well():
     (rows, found, pace), _ = calls(mending, "mended", TRIALS["damage"]().solve)[-1]
     good, after = mending.mended(rows, found, dataclasses.replace(pace, cut=0.01))
     return good and after.cut > 0.02
+
+
+def mended_after(errors):
+    """Return what `mended` makes of the errors of six columns, which are also the best fit's."""
+    (rows, _, pace), _ = calls(mending, "mended", TRIALS["damage"]().solve)[0]
+    assert len(mending.checked(rows)) == len(errors)
+    return mending.mended(
+        rows, types.SimpleNamespace(errors=lambda *_: np.array([errors] * 2)), pace
+    )
+
+
+@needs(mending__ODD=999)
+def test_one_odd_column_does_not_condemn_the_rows():
+    return mended_after([0.2] * 5 + [9])[0]
+
+
+@needs(mending__AIM=100)
+def test_the_basis_is_cut_more_finely_by_as_much_as_the_columns_need():
+    good, pace = mended_after([4.0] * 6)
+    return not good and 4 * pace.cut / Pace().cut < 0.7
 
 
 @needs(costs__SUNK=0.9)

@@ -119,15 +119,18 @@ def counting(most):
         yield counts
 
 
-def outcome(name, most=np.inf):
+def outcome(name, seed=0, most=np.inf):
     """Return the counts of a trial's work, with its `error`, and `alarms` if it warns or fails."""
     trial = TRIALS[name]()
+    trial.options["seed"] = seed
     with counting(most) as counts, warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", tdb.AccuracyWarning)
         try:
             solution = trial.solve()
         except RuntimeError:
             return collections.Counter(counts, alarms=1, error=np.inf)
+        finally:
+            del trial.options["seed"]
     history = solution.history
     counts["alarms"] = sum(w.category is tdb.AccuracyWarning for w in said)
     counts["basis"] = np.mean([record.basis_size for record in history])

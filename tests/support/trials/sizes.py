@@ -37,17 +37,6 @@ def offset():
 
 
 @trial
-def decades():
-    def rates(u, xi, t, x):
-        return xi[1] * ufl.exp(-50 * (x - 0.7) ** 2) - xi[0] * x * u
-
-    values = uniform(200, (0.5, 5), (0.5, 2), (0.5, 2))
-    values[:, 1:] *= np.random.default_rng(1).lognormal(0, 8, (200, 2))
-    start = lambda xi, x: xi[2] * ufl.exp(-30 * x * x)  # noqa: E731
-    return on_line(rates, values, start, 0.5, 0.1, spread=0.01, checked=range(40))
-
-
-@trial
 def fading():
     """A large part decays, and leaves a small one."""
     start = lambda xi, x: ufl.cos(3 * np.pi * x) + 1e-3 * ufl.sin(3 * xi[1] * x)  # noqa: E731
