@@ -42,13 +42,15 @@ class _Search:
 
     Attributes:
         used: The columns of the basis at the last audit,
-        excess: and its error.
+        excess: and its error,
+        expected: and that of the next, if it goes on falling as it did.
         slow: The audits at which the error had hardly fallen,
         hopeless: and those in a row at which the columns were bound to run out.
     """
 
     used: int = 0
     excess: float = np.inf
+    expected: float = np.inf
     slow: int = 0
     hopeless: int = 0
 
@@ -133,7 +135,7 @@ class Auditor(Supervisor):
         work, full = self._last_pass(basis.size, steps), (self.count - len(library)) * self._column
         if steps > 1:
             self._weigh_half(stress, basis.size, library.held + directions.shape[1], full)
-        so_far = self._first_pace.full, self._search.excess
+        so_far = self._first_pace.full, self._search.expected
         if comm.bcast(not costs.pays(work, self._sunk, full, *so_far)):
             self.pace = replace(self._first_pace, growth=self.pace.growth)
             self.pace = replace(self.pace, full=self.pace.full + 1)
@@ -278,6 +280,8 @@ class Auditor(Supervisor):
         # Once may be chance: a new sample with a rare event also sets the error back.
         search.hopeless = search.hopeless + 1 if self._hopeless(used, found.excess) else 0
         search.slow += _GAIN * found.excess > search.excess > 1
+        fall = found.excess / search.excess if found.excess < search.excess < np.inf else 1.0
+        search.expected = fall * found.excess
         search.used, search.excess = used, found.excess
         if found.excess <= 1:
             return True

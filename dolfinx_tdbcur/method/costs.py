@@ -16,7 +16,7 @@ _CALL = 2e5  # A stage of a block of samples, in Python.
 _BLOCK = 150  # Samples in a block, roughly.
 _SET_UP = 5e6  # The patch of a pass, and its other fixed work.
 _SUNK = 0.15  # Of the work of solving all in full, what failed passes may take,
-_CLOSE = 2.0  # or twice that once their error is within this factor of its target.
+_CLOSE = 2.0  # or twice that if the next is expected within this factor of its target.
 
 
 def pays(work: float, sunk: float, full: float, failures: int, excess: float) -> bool:
@@ -27,7 +27,7 @@ def pays(work: float, sunk: float, full: float, failures: int, excess: float) ->
         sunk: That of the passes so far.
         full: That of the full solves.
         failures: The windows in a row in which the rows did not pay.
-        excess: The error at the last audit, over its target.
+        excess: The error that is expected of the pass, over its target.
     """
     patience = _SUNK * (2 if excess < _CLOSE else 1)
     return work * (1 + _SUNK * bool(failures)) < full and sunk < patience * full
