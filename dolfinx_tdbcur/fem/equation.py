@@ -31,13 +31,13 @@ def _entries(table: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:
 class PatchForm:
     """A form that can be assembled in full by DOLFINx, or on the patch of a few rows."""
 
-    def __init__(self, form: ufl.Form, space: Space) -> None:
-        self._ufl, self._space = form, space
+    def __init__(self, form: ufl.Form, space: Space, unknown: ufl.Coefficient) -> None:
+        self._ufl, self._space, self._unknown = form, space, unknown
         self.compiled = compile_form(form)
 
     @functools.cached_property
     def _kernels(self) -> tuple[Program, list[Entities]]:
-        return form_program(self._ufl, self.compiled)
+        return form_program(self._ufl, self.compiled, unknown=self._unknown)
 
     @property
     def tensor_entries(self) -> int:
@@ -127,12 +127,13 @@ class Equation:
     def __init__(
         self, residual: ufl.Form, given: ufl.Form | None, space: Space, inputs: Inputs
     ) -> None:
-        u, self._space = inputs.state, space
+        self._unknown = u = inputs.state
+        self._space = space
         derived = expand_derivatives(ufl.derivative(residual, u, ufl.TrialFunction(space.V)))
         # By rules of its own, it would not be the derivative of the assembled residual.
         rules = quadrature_rules(residual)
         jacobian = with_rules(derived if given is None else expand_derivatives(given), rules)
-        self.residual, self.jacobian = PatchForm(residual, space), PatchForm(jacobian, space)
+        self.residual, self.jacobian = PatchForm(residual, space, u), PatchForm(jacobian, space, u)
         self.exact = given is None and not rules_interfere(residual)
         self._at_zero = lambda: with_rules(_without(residual, u), rules)
 
@@ -148,7 +149,7 @@ class Equation:
     def load(self) -> PatchForm | None:
         """A linear problem's residual at zero, which lacks the costly terms; None if it is zero."""
         form = self._at_zero()
-        return None if form.empty() else PatchForm(form, self._space)
+        return None if form.empty() else PatchForm(form, self._space, self._unknown)
 
 
 def switched_by(item: ufl.Form | ufl.core.expr.Expr) -> set[ufl.Coefficient]:

@@ -19,7 +19,7 @@ _ODD = 4  # They are extremes, so the worst one in so many stands for hardly any
 _FAR = 3.0  # An error this many times the best fit's is the fault of the equations.
 _COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same columns.
 _NEAR = 1.5  # More rows alone may mend an error of the equations up to this.
-_TIGHTER = (0.05, 0.7)  # The range of the factor on the basis's error.
+_TIGHTER = 0.05  # The least factor on the basis's error, since unstable rows show a huge one.
 _THINNER = (0.25, 0.5)  # The shares of the spare rows that may be enough,
 _UNMOVED = 0.3  # if the samples of the trial move by this share of the allowed error,
 _FILLED = 0.65  # or their whole error stays within this.
@@ -70,7 +70,7 @@ def mended(rows: Rows, audit: Audit, pace: Pace) -> tuple[bool, Pace]:
         pace = replace(pace, spare=pace.spare + 0.5)
         if error < _NEAR:
             return False, pace
-    return False, replace(pace, cut=pace.cut * float(np.clip(_AIM / error, *_TIGHTER)))
+    return False, replace(pace, cut=pace.cut * max(float(_AIM / error), _TIGHTER))
 
 
 def thinned(rows: Rows, samples: np.ndarray, audit: Audit, excess: float) -> Rows:

@@ -212,7 +212,7 @@ def _residuals(frame: Frame, gains: np.ndarray, change: np.ndarray, count: int) 
         if number not in chosen:
             continue
         mine = portion(layout.across, each)
-        which = random.integers(len(frame.columns), size=each)[mine]
+        which = np.resize(random.permutation(len(frame.columns)), each)[mine]
         nudges = (change @ random.standard_normal((2, frame.size, each)))[:, :, mine]
         past, state = course.past(stage)[..., which], frame.stages[number][:, which]
         nudges *= (
@@ -233,8 +233,11 @@ def _residuals(frame: Frame, gains: np.ndarray, change: np.ndarray, count: int) 
                 found += [base.T, (at(past[..., block], (state + nudges[0])[:, block]) - base).T]
                 if len(past):
                     found.append((at(moved[..., block], state[:, block]) - base).T)
-    scaled = np.nan_to_num(stack(layout.across, np.vstack(found)) * gains, posinf=0, neginf=0).T[
-        frame.basis.rows
-    ]
+    own = frame.basis.rows
+    scaled = stack(layout.across, np.vstack(found)).T[own]
+    with np.errstate(all="ignore"):
+        scaled *= gains[own, None]
+    scaled[~np.isfinite(scaled)] = 0
     sizes = np.sqrt(total(layout.comm, lengths(scaled) ** 2))
-    return scaled / np.where(sizes > 0, sizes, 1)
+    scaled /= np.where(sizes > 0, sizes, 1)
+    return scaled

@@ -13,7 +13,7 @@ from trials import TRIALS, changed, on_line, outcome
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
-from dolfinx_tdbcur.method import audit, control, mending, norm
+from dolfinx_tdbcur.method import audit, auditor, control, mending, norm, vetting
 from dolfinx_tdbcur.method.auditor import Auditor
 from dolfinx_tdbcur.method.growth import Growth, Probe
 from dolfinx_tdbcur.method.screening import Screening
@@ -123,13 +123,48 @@ def test_a_basis_that_was_cut_finely_is_cut_less_so_once_the_rows_do_well():
     return good and after.cut > 0.02
 
 
-def mended_after(errors):
-    """Return what `mended` makes of the errors of six columns, which are also the best fit's."""
+def mended_after(errors, best=None):
+    """Return what `mended` makes of the errors of six columns, and of those of the best fit."""
     (rows, _, pace), _ = calls(mending, "mended", TRIALS["damage"]().solve)[0]
     assert len(mending.checked(rows)) == len(errors)
-    return mending.mended(
-        rows, types.SimpleNamespace(errors=lambda *_: np.array([errors] * 2)), pace
-    )
+    found = np.array([errors, best or errors])
+    return mending.mended(rows, types.SimpleNamespace(errors=lambda *_: found), pace)
+
+
+@needs(mending__FAR=NEVER, mending__NEAR=0)
+def test_rows_that_stay_far_from_a_good_fit_become_more_and_the_basis_does_not():
+    good, pace = mended_after([1.0] * 6, best=[0.1] * 6)
+    return not good and pace.spare > Pace().spare and pace.cut == Pace().cut
+
+
+@needs(mending__TIGHTER=0)
+def test_unstable_rows_do_not_bring_all_round_off_into_the_basis():
+    return mended_after([1e9] * 6)[1].cut > 1e-3
+
+
+def is_thinned(distance, excess):
+    """Tell whether fewer rows are taken if they move the samples of a trial so far."""
+    (rows, *_), _ = calls(mending, "mended", TRIALS["heat"]().solve)[0]
+    found = types.SimpleNamespace(distance=lambda _: distance)
+    return mending.thinned(rows, mending.checked(rows), found, excess) is not rows
+
+
+@needs(mending__UNMOVED=0)
+def test_rows_that_change_next_to_nothing_go_even_if_the_error_is_near_its_limit():
+    return is_thinned(0.1, excess=0.9) and not is_thinned(0.6, excess=0.9)
+
+
+@needs(auditor__MENDS=NEVER)
+def test_rows_that_never_give_their_columns_do_not_hold_the_run_up():
+    tries = iter(range(60))
+
+    def in_vain(rows, found, pace):
+        if next(tries, None) is None:
+            raise RuntimeError("The work is out of bounds.")
+        return False, pace
+
+    with changed("mending.mended", in_vain):
+        return not outcome("short")["alarms"]
 
 
 @needs(mending__ODD=999)
@@ -141,6 +176,16 @@ def test_one_odd_column_does_not_condemn_the_rows():
 def test_the_basis_is_cut_more_finely_by_as_much_as_the_columns_need():
     good, pace = mended_after([4.0] * 6)
     return not good and 4 * pace.cut / Pace().cut < 0.7
+
+
+@needs(auditor__TRIAL_STEPS=10**9)
+def test_a_trial_is_screened_no_more_in_a_long_window_than_in_a_short_one():
+    return auditor._looks(64) == auditor._looks(10) > 1
+
+
+@needs(vetting__WELL=NEVER)
+def test_new_samples_whose_estimated_errors_are_just_within_tol_are_not_all_trusted():
+    return len(vetting._beyond(np.full(40, 0.95), np.arange(40), vetting._WELL)) > 10
 
 
 @needs(costs__SUNK=0.9)

@@ -88,6 +88,6 @@ def test_samples_that_are_still_parting_raise_no_alarm(monkeypatch):
     problem = tdb.RandomProblem(F, u, samples={xi: uniform(60, (1, 2), (1, 2))}, initial=start)
     times = np.r_[0, np.geomspace(1e-7, 1, 15)]
     tdb.solve(problem, times, None, tol=1e-2)
-    monkeypatch.setattr(verdicts, "_PARTING", np.inf)
+    monkeypatch.setattr(verdicts, "_PARTING", 1e300)
     with pytest.warns(tdb.AccuracyWarning, match="spread between samples"):
         tdb.solve(problem, times, None, tol=1e-2)

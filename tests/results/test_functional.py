@@ -10,7 +10,7 @@ from result_oracle import COEFFICIENTS, state_of
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.fem.kernels.native import LANES
+from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.rows.patch import Patch
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.results.functional import Origin, is_affine
@@ -50,7 +50,7 @@ def test_affine_functional_takes_one_assembly_a_mode(rod):
         values = state.functional((2 * u + 5) * ufl.dx + u.dx(0) / 4 * ufl.ds, u)
     finally:
         sys.setprofile(None)
-    assert widths == [LANES]  # The constant term and two modes, in one group of lanes.
+    assert widths == [native.library().lanes()]  # The constant term and two modes, in one group.
     np.testing.assert_allclose(values, 2 * COEFFICIENTS[0] + 6 + 0.75 * COEFFICIENTS[1])
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
@@ -33,8 +35,8 @@ def is_straight(
     least = (nudge + 100 * system.scales.noise / space.volumes)[space.field]
     start = (way + least) * system.free
     miss = solver.missed(start, system.residual(u + start))
-    shares = np.nan_to_num(np.abs(miss) / (np.abs(way) + least), nan=np.inf)
-    return bool(space.field_maxima(shares).max() < _BENT)
+    near = np.abs(miss) < _BENT * (np.abs(way) + least)  # Not so a NaN.
+    return bool(space.comm.allreduce(bool(near.all()), MPI.LAND))
 
 
 def is_singular(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> bool:

@@ -58,3 +58,25 @@ vd MVEC(v_sin)(vd), MVEC(v_cos)(vd), MVEC(vv_pow)(vd, vd);
 #define FAST1 EACH1
 #define FAST2 EACH2
 #endif
+
+/* Copies `count` arguments to `notes`, and tells whether any bit was other before. */
+static inline bool replaced(vd *notes, const vd *arguments, int count) {
+  int64_t any = 0;
+  for (int i = 0; i < count; ++i) {
+    const vmask bits = (vmask)notes[i] ^ (vmask)arguments[i];
+    for (int lane = 0; lane < LANES; ++lane) any |= bits[lane];
+  }
+  for (int i = 0; any && i < count; ++i) notes[i] = arguments[i];
+  return any;
+}
+
+/* The value of a call. Its arguments, and then that value, are the next of `notes`. Those start as
+   NaN, which is what any function gives for NaN. */
+#define NOTED(call, ...)                                                                          \
+  ({                                                                                              \
+    const vd arguments_[] = {__VA_ARGS__};                                                        \
+    const int count_ = sizeof arguments_ / sizeof(vd);                                            \
+    if (replaced(notes, arguments_, count_)) notes[count_] = (call);                              \
+    notes += count_ + 1;                                                                          \
+    notes[-1];                                                                                    \
+  })

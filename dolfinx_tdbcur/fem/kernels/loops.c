@@ -4,10 +4,10 @@
 typedef void stock_t(double *, const double *, const double *, const double *, const int *,
                      const uint8_t *, void *);
 typedef void prepare_t(double *, const double *, const int *, const uint8_t *);
-typedef void vector_t(vd *, const vd *, const vd *, const double *, const int *, const uint8_t *,
-                      const double *);
+typedef void vector_t(vd *, vd *, const vd *, const vd *, const double *, const int *,
+                      const uint8_t *, const double *);
 
-typedef void cells_t(vd *, const vd *, const double *, const vd *, const vd *);
+typedef void cells_t(vd *, vd *, const vd *, const double *, const vd *, const vd *);
 
 int lanes(void) { return LANES; }
 
@@ -42,9 +42,11 @@ static void call_stock(const job_t *job, int64_t e, vd *A, const vd *w, const vd
 
 /* Adds one integral to `out`. values[k] is (rows, width) if varies[k], else (rows,).
    `constants` is (width / LANES, n_constants, LANES). `tapes` is from `record`, or NULL.
+   Each call of the kernel finds its notes `stride` vectors after the last one's.
    Returns 1 if memory ran out. */
-int assemble(const job_t *job, const vd *tapes, int64_t width, const double *const *values, const int64_t *varies,
-             const vd *constants, int64_t n_constants, double *out) {
+int assemble(const job_t *job, const vd *tapes, vd *notes, int64_t stride, int64_t width,
+             const double *const *values, const int64_t *varies, const vd *constants,
+             int64_t n_constants, double *out) {
   const int64_t n_in = job->n_inputs, n_out = job->n_outputs, groups = width / LANES;
   const size_t bytes = (n_in + n_out) * (sizeof(vd) + 3 * sizeof(double))
                        + (job->n_tape + n_constants) * sizeof(double);
@@ -81,11 +83,11 @@ int assemble(const job_t *job, const vd *tapes, int64_t width, const double *con
       for (int64_t j = 0; j < job->n_tape; ++j) tape[j] = tapes[e / LANES * job->n_tape + j][e % LANES];
     else if (job->vector)
       job->prepare(tape, x, facets, reflections);
-    for (int64_t g = 0; g < groups; ++g) {
+    for (int64_t g = 0; g < groups; ++g, notes += stride) {
       const vd *c = constants + g * n_constants;
       for (int64_t j = 0; j < reads; ++j) w[slot_in[j]] = from[j][g];
       if (job->vector)
-        job->vector(A, w, c, x, facets, reflections, tape);
+        job->vector(A, notes, w, c, x, facets, reflections, tape);
       else
         call_stock(job, e, A, w, c, n_constants, scratch);
       /* Entries that nobody reads are left to pile up. */
@@ -110,8 +112,8 @@ void record(const job_t *job, double *tape, vd *tapes) {
 
 /* Adds one integral of one sample to `out`: LANES entities at a time where that is possible, and
    the rest by the stock kernel. `scratch` holds n_outputs + n_inputs + n_coordinates vectors. */
-void assemble_one(const job_t *job, const vd *tapes, const double *const *values, const double *c,
-                  vd *scratch, double *out) {
+void assemble_one(const job_t *job, const vd *tapes, vd *notes, int64_t stride,
+                  const double *const *values, const double *c, vd *scratch, double *out) {
   const int64_t n_in = job->n_inputs, n_out = job->n_outputs, n_x = job->n_coordinates;
   int64_t e = 0;
   for (; tapes && job->cells && e + LANES <= job->entities; e += LANES, tapes += job->n_tape) {
@@ -128,7 +130,8 @@ void assemble_one(const job_t *job, const vd *tapes, const double *const *values
       x[j] = BY_LANE(COORDINATE);
     }
     for (int64_t i = 0; i < n_out; ++i) A[i] = V(0.0);
-    job->cells(A, w, c, x, tapes);
+    job->cells(A, notes, w, c, x, tapes);
+    notes += stride;
     for (int lane = 0; lane < LANES; ++lane)
       for (int64_t i = 0; i < n_out; ++i)
         if (to[lane * n_out + i] >= 0) out[to[lane * n_out + i]] += A[i][lane];

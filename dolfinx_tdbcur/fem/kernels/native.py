@@ -14,9 +14,10 @@ from dolfinx_tdbcur.fem.kernels import work
 from dolfinx_tdbcur.fem.kernels.jit import compile_library
 
 LANES = 8
-"""The samples in a group. It is the same on all ranks, and a multiple of any CPU's own lanes."""
+"""A multiple of any CPU's own lanes, for sizes that must be the same on all ranks."""
 
 _MOST_TAPED = 40_000_000  # Numbers kept for one integral on the whole mesh.
+_MOST_NOTED = 2**21  # Likewise. From beyond the caches, a note comes no faster than its value.
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 
 
@@ -29,6 +30,7 @@ class Kernel:
     vector: int = 0
     cells: int = 0
     tape: int = 0
+    notes: int = 0
     reads_coordinates: bool = True
     work: float = 0.0
 
@@ -49,9 +51,10 @@ class _Job(ctypes.Structure):
 def library() -> ctypes.CDLL:
     """Return the loops, compiled."""
     loops = compile_library(Path(__file__).with_name("loops.c").read_text())
-    loops.assemble.argtypes = [_POINTER, _POINTER, _INTEGER, *[_POINTER] * 3, _INTEGER, _POINTER]
+    job = [_POINTER] * 3 + [_INTEGER]
+    loops.assemble.argtypes = [*job, _INTEGER, *[_POINTER] * 3, _INTEGER, _POINTER]
     loops.record.argtypes = [_POINTER] * 3
-    loops.assemble_one.argtypes = [_POINTER] * 6
+    loops.assemble_one.argtypes = job + [_POINTER] * 4
     loops.factorise.argtypes = [_INTEGER] * 4 + [_POINTER] * 10
     loops.solve.argtypes = [_INTEGER] * 4 + [_POINTER] * 5
     loops.factorise_square.argtypes = [_INTEGER] * 4 + [_POINTER] * 12
@@ -61,7 +64,7 @@ def library() -> ctypes.CDLL:
 
 def padded(array: np.ndarray) -> np.ndarray:
     """Repeat the last sample until the last axis fills whole groups of lanes."""
-    missing = -array.shape[-1] % LANES
+    missing = -array.shape[-1] % library().lanes()
     if missing:
         return np.concatenate([array, np.repeat(array[..., -1:], missing, axis=-1)], axis=-1)
     return np.ascontiguousarray(array)
@@ -84,6 +87,7 @@ class Job:
             for array, dtype in zip((*geometry, source, gather, scatter), types, strict=True)
         ]
         self._kernel, self._entities = kernel, len(scatter)
+        self._notes: dict[bool, np.ndarray] = {}
         sizes = (geometry[0].shape[1], len(source), scatter.shape[1])
         self.scratch = LANES * sum(sizes)
         self.work = len(scatter) * kernel.work_with(len(source) + scatter.shape[1])
@@ -102,9 +106,19 @@ class Job:
         library().record(ctypes.byref(self._job), tape.ctypes.data, tapes.ctypes.data)
         return tapes
 
-    def handles(self) -> tuple[object, int | None]:
-        """Return the job and its tapes, as the loops take them."""
-        return ctypes.byref(self._job), None if self._tapes is None else self._tapes.ctypes.data
+    def handles(self, samples: int) -> tuple[object, ...]:
+        """Return the job, its tapes, and notes for some samples, as the loops take them.
+
+        Where the notes would be too many, all calls of the kernel share theirs.
+        """
+        count = self._kernel.notes
+        stride = count if count * self._entities * samples <= _MOST_NOTED else 0
+        size = stride * self._entities * samples + count * LANES
+        alone = samples == 1  # Its kernel is another, and takes other notes.
+        if alone not in self._notes or len(self._notes[alone]) < size:
+            self._notes[alone] = np.full(size, np.nan)
+        tapes = None if self._tapes is None else self._tapes.ctypes.data
+        return ctypes.byref(self._job), tapes, self._notes[alone].ctypes, stride
 
 
 class OneSample:
@@ -125,7 +139,7 @@ class OneSample:
         self._alive = (jobs, values, constants, scratch)
         pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
         shared = (pointers, constants.ctypes.data, scratch.ctypes.data, self._out.ctypes.data)
-        self._calls = [(*job.handles(), *shared) for job in jobs]
+        self._calls = [(*job.handles(1), *shared) for job in jobs]
 
     def __call__(self) -> np.ndarray:
         """Return the rows. The next call overwrites them."""
@@ -153,7 +167,7 @@ def assemble(
     out = np.zeros((rows, width))
     arguments = (width, pointers, varies, grouped.ctypes.data, count, out.ctypes.data)
     for job in jobs:
-        if library().assemble(*job.handles(), *arguments):
+        if library().assemble(*job.handles(width), *arguments):
             raise MemoryError("No memory for an element tensor.")
     return out
 

@@ -118,10 +118,13 @@ def _stock_work(program: Program, count: int) -> list[float]:
 
 
 @functools.lru_cache(maxsize=256)
-def _vectorised(source: str) -> list[Kernel]:
+def _vectorised(source: str, unknown: int | None) -> list[Kernel]:
     """Return the rewritings of each kernel of a module, in UFCx's order."""
     bodies, listed = kernel_bodies(source), _listed(source)
-    pieces = {name: vectorise(body, name, cells=bool(listed)) for name, body in bodies.items()}
+    pieces = {
+        name: vectorise(body, name, cells=bool(listed), unknown=unknown)
+        for name, body in bodies.items()
+    }
     library = jit.compile_library("".join(piece.code for piece in pieces.values()))
 
     def kernel(name: str) -> Kernel:
@@ -130,12 +133,15 @@ def _vectorised(source: str) -> list[Kernel]:
             ctypes.cast(getattr(library, f"{kind}_{name}", 0), ctypes.c_void_p).value or 0
             for kind in ("prepare", "vector", "cells")
         )
-        return Kernel(0, prepare, vector, cells, piece.tape, piece.reads_coordinates, piece.work)
+        facts = piece.tape, piece.notes, piece.reads_coordinates, piece.work
+        return Kernel(0, prepare, vector, cells, *facts)
 
     return [kernel(name) for name in listed or bodies]
 
 
-def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]]) -> None:
+def _add_kernels(
+    program: Program, ufcx: list[Any], shapes: list[tuple[int, int]], unknown: int | None = None
+) -> None:
     """Fill in the kernels: vectorised if that works, else the stock ones.
 
     The compiler may fail, or the warning be an error, on one rank alone.
@@ -144,12 +150,13 @@ def _add_kernels(program: Program, ufcx: list[Any], shapes: list[tuple[int, int]
         program: The program to fill.
         ufcx: The UFCx integrals or expression.
         shapes: The sides of an entity, and the size of the element tensor, for each.
+        unknown: See `vectorise`.
     """
     cast = program.module.ffi.cast
     stock = [int(cast("uintptr_t", item.tabulate_tensor_float64)) for item in ufcx]
     native.library()
     try:
-        rewritten = _vectorised(jit.generated_source(program.module))
+        rewritten = _vectorised(jit.generated_source(program.module), unknown)
         kernels = [replace(k, stock=address) for address, k in zip(stock, rewritten, strict=True)]
         if not all(_agrees(k, program, *shape) for k, shape in zip(kernels, shapes, strict=True)):
             raise UnknownCodeError("its values differ from FFCx's")
@@ -189,11 +196,16 @@ def integrals_of(form: ufl.Form, compiled: fem.Form) -> Iterator[tuple[str, int,
 
 
 def form_program(
-    form: ufl.Form, compiled: fem.Form, msh: mesh.Mesh | None = None
+    form: ufl.Form,
+    compiled: fem.Form,
+    msh: mesh.Mesh | None = None,
+    *,
+    unknown: fem.Function | None = None,
 ) -> tuple[Program, list[Entities]]:
     """Return the kernels of a form's integrals, and the entities of each on this rank.
 
-    A functional, which has no test function to tell the mesh, needs `msh`.
+    A functional, which has no test function to tell the mesh, needs `msh`. A form that is
+    assembled over and over is faster if it names the `unknown`, the one function that then changes.
     """
     form = settled(form)  # It may read fewer inputs.
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
@@ -211,8 +223,9 @@ def form_program(
         else:
             permute = kind.endswith("facet") and compiled._cpp_object.needs_facet_permutations
             domains.append(_facet_entities(msh, found, sides, permute))
+    number = next((k for k, f in enumerate(coefficients) if f is unknown), len(coefficients))
     with together(msh.comm):
-        _add_kernels(program, integrals, shapes)
+        _add_kernels(program, integrals, shapes, None if unknown is None else number)
     return program, domains
 
 

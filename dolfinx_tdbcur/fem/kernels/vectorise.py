@@ -8,6 +8,10 @@ a coefficient or a constant is a vector with one sample in each lane (see lanes.
 For the full solves there is a third, `cells`: one sample, with a cell in each lane, from tapes that
 are kept for the whole mesh.
 
+A costly function whose arguments do not hold the unknown, such as the exponential of a random
+field, gives the same value in each iteration. So it is *noted* with its arguments, and called again
+only where they have changed.
+
 A value is *exact* if it must have the very bits that FFCx's kernel gives it, because its last bit
 may decide a condition, or whether a root exists. Only other values may take the shortcuts that
 round differently: fused multiply-adds, powers as products, and glibc's vector functions.
@@ -30,6 +34,9 @@ _DECLARATION = re.compile(r"(double|bool|_Bool) (\w+)((?:\[\d+\])*) = (.*);")
 _ASSIGNMENT = re.compile(r"(\w+)(\[.*?\])? (=|\+=) (.*);")
 # Operations that jump, or whose domain ends: comparisons, roots, powers but for whole ones...
 _ABRUPT = re.compile(r"[<>]|[=!]=|\b(sqrt|log|acos|asin|atan2|yn)\(|\bpow\((?!.*, -?\d+\.0\))")
+_COSTLY = re.compile(r"(?:FAST|EACH)\d\((?!fabs|sqrt|fmin|fmax)")
+_OPERAND = r"(-?[\w.]+(?:[-+]\d+)?(?:\[[^?]*?\])*)"
+_CALL = re.compile(rf"(\w+)\({_OPERAND}(?:, {_OPERAND})?\)")
 _GEOMETRY = (
     "const double *restrict coordinate_dofs, const int *restrict entity_local_index, "
     "const uint8_t *restrict quadrature_permutation"
@@ -61,13 +68,15 @@ class Translation:
 
     Attributes:
         code: The C of its functions.
-        tape: The length of the tape.
+        tape: The length of the tape,
+        notes: and of the notes.
         reads_coordinates: They need the coordinates, and not only the tape.
         work: That of `vector`; see work.py.
     """
 
     code: str
     tape: int
+    notes: int
     reads_coordinates: bool
     work: float
 
@@ -149,25 +158,38 @@ def _call(name: str, arguments: list[str], exact: bool) -> str:
 
 def _in_lanes(value: str, exact: bool) -> str:
     """Translate one right-hand side. Outside plain arithmetic, FFCx writes one operation a line."""
-    operand = r"(-?[\w.]+(?:[-+]\d+)?(?:\[[^?]*?\])*)"
-    if match := re.fullmatch(rf"{operand} \? {operand} : {operand}", value):
+    if match := re.fullmatch(rf"{_OPERAND} \? {_OPERAND} : {_OPERAND}", value):
         return "SELECT({}, {}, {})".format(*match.groups())
-    if match := re.fullmatch(rf"{operand} (<|>|<=|>=|==|!=) {operand}", value):
+    if match := re.fullmatch(rf"{_OPERAND} (<|>|<=|>=|==|!=) {_OPERAND}", value):
         return "TRUTH(V({}) {} V({}))".format(*match.groups())
-    if match := re.fullmatch(rf"{operand} (&&|\|\|) {operand}", value):
+    if match := re.fullmatch(rf"{_OPERAND} (&&|\|\|) {_OPERAND}", value):
         left, operator, right = match.groups()
         return f"TRUTH(V({left}) {'*' if operator == '&&' else '+'} V({right}) != V(0.0))"
-    if match := re.fullmatch(rf"!{operand}", value):
+    if match := re.fullmatch(rf"!{_OPERAND}", value):
         return f"1.0 - V({match.group(1)})"
-    if match := re.fullmatch(rf"(\w+)\({operand}(?:, {operand})?\)", value):
+    if match := _CALL.fullmatch(value):
         return _call(match.group(1), [a for a in match.groups()[1:] if a], exact)
     if re.search(r"[?<>!&|=]|\w\(", value):
         raise UnknownCodeError(value)
     return f"V({value})"
 
 
-def _lane_statement(s: _Statement, exact: bool) -> str:
+def _noted(statements: list[_Statement], unknown: int) -> dict[str, list[str]]:
+    """Return the arguments, but for literals, of each costly call that no unknown feeds."""
+    values = {s.target for s in statements if s.target.split("_")[0] == f"w{unknown}"}
+    moving = _closure(values, [(s.target, read) for s in statements for read in s.reads])
+    return {
+        s.target: [argument for argument in call.groups()[1:] if _NAME.search(argument or "")]
+        for s in statements
+        if s.declared_as and s.target not in moving and (call := _CALL.fullmatch(s.value))
+        if _COSTLY.match(_in_lanes(s.value, exact=False))
+    }
+
+
+def _lane_statement(s: _Statement, exact: bool, noted: list[str] | None) -> str:
     value = s.value if s.value == "{0}" else _in_lanes(s.value, exact)
+    if noted:
+        value = f"NOTED({value}, {', '.join(f'V({argument})' for argument in noted)})"
     return f"{'vd ' if s.declared_as else ''}{s.target}{s.index} {s.operator} {value};"
 
 
@@ -182,7 +204,7 @@ def _function(name: str, parameters: str, lines: list[str], fused: bool) -> str:
     return "\n".join([head, *lines, "}\n"])
 
 
-def vectorise(body: str, name: str, *, cells: bool) -> Translation:
+def vectorise(body: str, name: str, *, cells: bool, unknown: int | None = None) -> Translation:
     """Return the C of `prepare_<name>`, `vector_<name>` and, if asked and possible, `cells_<name>`.
 
     Args:
@@ -190,6 +212,7 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
         name: Its name.
         cells: It is an integral's. An expression needs no `cells_<name>`, and all of it is exact,
             since a form may test the data that it gives.
+        unknown: The number of the coefficient that changes from call to call. None notes nothing.
 
     Raises:
         UnknownCodeError: The kernel cannot be rewritten, and must be called as it is.
@@ -204,6 +227,8 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
     decisive = {read for s in statements if _ABRUPT.search(s.value) for read in s.reads}
     exact = _closure(decisive if cells else {"A"}, [(read, target) for target, read in flow])
     fused = exact.intersection(s.target for s in statements).isdisjoint(live - taped)
+    in_use = [s for s in statements if s.target in varying and s.target in live]
+    noted = {} if unknown is None else _noted(in_use, unknown)
 
     def reader(in_lanes: set[str], tape_type: str) -> list[str]:
         lines = []
@@ -211,8 +236,8 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
             if s.target in taped:
                 lines.append(f"const {tape_type} {s.target} = *tape++;")
             elif not s.target or s.target in live:
-                lanes = s.target in in_lanes
-                lines.append(_lane_statement(s, s.target in exact) if lanes else s.text)
+                kind = s.target in exact, noted.get(s.target)
+                lines.append(_lane_statement(s, *kind) if s.target in in_lanes else s.text)
         return lines
 
     prepare = [
@@ -221,7 +246,7 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
         if s.target not in varying
     ]
     code = _function(f"prepare_{name}", f"double *restrict tape, {_GEOMETRY}", prepare, False)
-    tensors = "vd *restrict A, const vd *restrict w"
+    tensors = "vd *restrict A, vd *restrict notes, const vd *restrict w"
     parameters = f"{tensors}, const vd *restrict c, {_GEOMETRY}, const double *restrict tape"
     code += _function(f"vector_{name}", parameters, reader(varying, "double"), fused)
     # Lanes cannot differ in the facet, which picks the tables of basis functions.
@@ -230,6 +255,7 @@ def vectorise(body: str, name: str, *, cells: bool) -> Translation:
         lines = reader(_closure({"A", "w", "coordinate_dofs", *taped}, flow), "vd")
         code += _function(f"cells_{name}", f"{parameters}, const vd *restrict tape", lines, fused)
     tape = sum(s.repeats for s in statements if s.target in taped)
+    notes = sum(s.repeats * (len(noted[s.target]) + 1) for s in in_use if s.target in noted)
     return Translation(
-        code, tape, "coordinate_dofs" in live, work.arithmetic(reader(varying, "double"))
+        code, tape, notes, "coordinate_dofs" in live, work.arithmetic(reader(varying, "double"))
     )

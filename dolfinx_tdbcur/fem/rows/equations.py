@@ -27,6 +27,13 @@ class Discretisation:
     equation: Equation
 
 
+def _in_lanes(vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return their product in whole lanes. BLAS is several times faster for a lone column."""
+    if coefficients.shape[1] == 1:
+        return (vectors @ coefficients).repeat(native.library().lanes(), axis=1)
+    return vectors @ native.padded(coefficients)
+
+
 class _OnPatch:
     """A form's patch with a frame on it, and its inputs at each stage."""
 
@@ -47,11 +54,11 @@ class _OnPatch:
         """Return the function from coefficients to the kernels' output, in whole lanes."""
         values, constants = self._stages.pack(native.padded(samples), stage)
         for k, function in self._pasts:
-            values[function] = self.frame[:, : past.shape[1]] @ native.padded(past[k])
+            values[function] = _in_lanes(self.frame[:, : past.shape[1]], past[k])
 
         def assemble(coefficients: np.ndarray) -> np.ndarray:
             if self._reads_state:
-                values[self._inputs.state] = self.basis @ native.padded(coefficients)
+                values[self._inputs.state] = _in_lanes(self.basis, coefficients)
             return self._stages.assemble(values, constants)
 
         return assemble

@@ -31,7 +31,7 @@ def test_every_kind_of_operator_is_vectorised():
 
 @pytest.mark.parametrize("fault", ["unknown code", "wrong values"])
 def test_stock_kernels_take_over(monkeypatch, fault):
-    def spoilt(body, name, cells):
+    def spoilt(body, name, cells, unknown):
         if fault == "unknown code":
             return vectorise.vectorise("while (1) break;", name, cells=cells)
         return vectorise.vectorise(body.replace("+=", "+= 2 *"), name, cells=cells)

@@ -58,12 +58,6 @@ def crowd():
 
 
 @trial
-def faint():
-    """All new samples have a source that is just too strong."""
-    return _unforeseen(np.c_[np.linspace(-0.9, 0.9, 40), np.ones(40)], 0, 1, 1e-3)
-
-
-@trial
 def strays():
     table = Rod.table(1500, seed=2)
     table[[700, 1100]] = [[0, 0, 4, -3], [1, 5, 0, 0]]

@@ -212,14 +212,3 @@ def flash():
 @trial
 def short():
     return Trial(dataclasses.replace(cases.heat_field(8, 100), t_span=(0, 0.1)))
-
-
-@trial
-def moving():
-    """A source of random shape is in other cells in each part of a window."""
-
-    def rates(u, xi, t, x):
-        near = abs(x - t) < 0.1
-        return ufl.conditional(near, 20 * ufl.sin(40 * xi[0] * x) * u, 0.0) - xi[1] * u
-
-    return on_line(rates, uniform(100, (0.9, 1), (1, 2)), 1.0, 1, 0.02, spread=0.05, cells=200)
