@@ -18,6 +18,7 @@ def distance(solution, exact):
     return np.linalg.norm(solution.final.to_dense() - exact) / np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_burgers_errors_are_at_most_the_published_ones(shared_data):
     case = cases.burgers(initial=np.load(shared_data / "burgers" / "Burger_IC.npy"))
     exact, problem = plain_loop(case, t_span=(0, 1), tight=False), case.problem()
@@ -57,6 +58,7 @@ def test_error_falls_with_rank(advection):
     assert errors[3] < 3e-4
 
 
+@pytest.mark.slow
 def test_rank_band_moves_by_one_and_tightens_the_error():
     case = cases.burgers(127, 32)
     exact, problem, errors = plain_loop(case, scheme="dirk2", t_span=(0, 0.4)), case.problem(), []

@@ -11,6 +11,7 @@ from lines import constants, line, uniform
 from trials import TRIALS, changed, on_line, outcome
 
 import dolfinx_tdbcur as tdb
+from dolfinx_tdbcur.fem import lifetime, model
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
 from dolfinx_tdbcur.method import audit, auditor, control, mending, norm, vetting
@@ -39,6 +40,12 @@ def needs(**switches):
     return decorate
 
 
+def until_dropped(*given):
+    """Let the solvers outlive their run, so that its calls can be made again."""
+    lifetime.destroy_with(*given)
+    return lambda: None
+
+
 def calls(owner, name, run):
     """Return the arguments and the result of each call of a function during a run."""
     real, seen = getattr(owner, name), []
@@ -49,6 +56,7 @@ def calls(owner, name, run):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, name, watched)
+        patch.setattr(model, "destroy_with", until_dropped)
         run()
     return seen
 

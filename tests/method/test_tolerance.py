@@ -27,6 +27,7 @@ def error(case, state, exact):
     ("name", "cells", "steps"),
     [("heat", 10, 5), ("units", 6, 4), ("burgers", 63, 3), ("heaters", 10, 7), ("heat_flux", 8, 4)],
 )
+@pytest.mark.slow
 def test_part_of_the_accuracy_table(name, cells, steps):
     case = getattr(cases, name)(cells, 200)
     case.t_span = (0, steps * case.dt)
@@ -65,6 +66,7 @@ def test_a_strongly_graded_mesh():
     assert error(case, solve(case, tol=1e-5).final, plain_loop(case)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_thousand_steps():
     case = dataclasses.replace(Switches(60, cells=24).case, dt=5e-4)
     solution = solve(case, tol=1e-4, witnesses=0)
@@ -129,6 +131,7 @@ def test_a_small_spread_on_a_large_offset():
     )
 
 
+@pytest.mark.slow
 def test_tol_holds_or_warns_where_errors_are_amplified():
     case = cases.cahn_hilliard(6, 40)
     exact = plain_loop(case)
@@ -163,6 +166,7 @@ def test_noise_is_reported_before_the_first_step():
     assert solution.column_solves < 60
 
 
+@pytest.mark.slow
 def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
     case, solved = cases.advection_diffusion(500, 1), []
     modes, source = [fem.Function(case.V) for _ in range(501)], fem.Function(case.V)

@@ -125,6 +125,7 @@ def test_a_linear_problem_is_factorised_once_a_sample(monkeypatch):
     assert gap(full.final, plain_loop(case)) < 1e-11
 
 
+@pytest.mark.slow
 def test_galerkin_rows_serve_a_stiff_beam_with_few_columns():
     case = APPLICATIONS["cantilever"](100, 0.2)
     solution = tdb.solve(case.problem(), case.t_span, case.dt, tol=1e-3)
@@ -162,6 +163,7 @@ def test_windows_keep_within_the_bound_on_memory(lengths, monkeypatch):
     assert max(lengths) <= 5
 
 
+@pytest.mark.slow
 def test_errors_that_grow_get_a_smaller_share_and_shorter_windows(lengths):
     case = APPLICATIONS["invasion"](100, 0.25)
     solution = tdb.solve(case.problem(), case.t_span, case.dt, tol=1e-3)

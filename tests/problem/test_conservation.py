@@ -24,6 +24,7 @@ def soil():
 
 
 @pytest.mark.parametrize("scheme", STIFFLY_ACCURATE)
+@pytest.mark.slow
 def test_rain_stays_in_the_soil(soil, scheme):
     problem, gained = soil
     times = np.linspace(0, 1, 17) ** 1.5

@@ -79,6 +79,7 @@ def test_a_lagged_term_beside_dt():
     assert gap(tdb.solve(problem, TIMES, None, scheme="be", tol=1e-5).final, exact) < 1e-5
 
 
+@pytest.mark.slow
 def test_step_doubling_controls_a_users_own_step():
     F, u, xi, parts = theta()
     problem, few = stated(F, u, xi, parts), {xi: VALUES[:2]}

@@ -82,6 +82,7 @@ def test_moving_dirichlet_data_converge(shaken, scheme):
     assert gap(states[1].rate(), exact.real) < (0.1 if scheme == "be" else 0.01)
 
 
+@pytest.mark.slow
 def test_time_tol_and_a_later_start_from_a_state_and_its_rate(shaken):
     problem, exact = shaken
     assert gap(tdb.solve(problem, (0, 1), None, time_tol=1e-5, tol=1e-6).final, exact.imag) < 1e-3

@@ -67,6 +67,7 @@ def test_a_run_resumed_at_every_step_equals_an_unbroken_one(heat, path, options)
     assert path.read_bytes() == finished
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments(heat, path):
     random, reached = np.random.default_rng(0), 0
     command = [sys.executable, runs.__file__, "long_run", str(path)]

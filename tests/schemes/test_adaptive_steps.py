@@ -74,7 +74,8 @@ def hydrogen():
     )
 
 
-@pytest.mark.parametrize("build", [pytest.param(robertson, marks=pytest.mark.slow), hydrogen])
+@pytest.mark.parametrize("build", [robertson, hydrogen])
+@pytest.mark.slow
 def test_the_error_falls_with_time_tol_in_few_steps(build):
     model, times = build()
     exact, errors = model.radau(7, times), []
@@ -146,6 +147,7 @@ def test_a_step_that_fails_in_one_sample_is_cut(entry):
 
 
 @pytest.mark.parametrize("entry", [tdb.solve, tdb.solve_full])
+@pytest.mark.slow
 def test_a_sample_that_bends_more_than_the_pilots_shortens_the_steps(entry):
     values, odd = one_odd_sample(1.0)
     problem = ode(lambda u, xi, t: odd(xi) * 6 * ufl.cos(12 * t) + 1e-3 * xi[0], values)

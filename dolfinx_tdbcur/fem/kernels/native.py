@@ -118,7 +118,8 @@ class Job:
         if alone not in self._notes or len(self._notes[alone]) < size:
             self._notes[alone] = np.full(size, np.nan)
         tapes = None if self._tapes is None else self._tapes.ctypes.data
-        return ctypes.byref(self._job), tapes, self._notes[alone].ctypes, stride
+        # Plain addresses: ctypes turns a Ctrl-C in an argument's own conversion into its error.
+        return ctypes.byref(self._job), tapes, self._notes[alone].ctypes.data, stride
 
 
 class OneSample:

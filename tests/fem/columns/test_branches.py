@@ -45,6 +45,7 @@ def test_random_stiff_kinetics_stay_on_the_branch_of_the_plain_loop(seed):
     assert relative_errors(case.V, solution.final.to_dense(), exact).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_witnesses_see_a_shortcut_that_takes_another_branch(monkeypatch):
     monkeypatch.setattr(diagnosis, "is_straight", lambda *_: True)
     astray = []
