@@ -3,6 +3,8 @@
 import dataclasses
 import types
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -14,6 +16,7 @@ import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur.fem import lifetime, model
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
+from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.method import audit, auditor, control, mending, norm, vetting
 from dolfinx_tdbcur.method.auditor import Auditor
 from dolfinx_tdbcur.method.growth import Growth, Probe
@@ -265,3 +268,20 @@ def test_a_window_that_the_witnesses_doubt_is_taken_again_more_finely():
     with changed("control._SPENT", 3.0), changed("control._AT_ONCE", 3.0):
         found = outcome("short")
     return not found["alarms"] and found["error"] < 1e-3
+
+
+@needs(selection__NOMINEES=16)
+def test_rows_are_not_all_taken_from_the_best_cluster():
+    # Twenty near copies of each of 17 rows, of which the first ones matter most.
+    random, goal = np.random.default_rng(0), np.diag(0.8 ** np.arange(40))[:17]
+    matrix = np.eye(40)[:17].repeat(20, axis=0) + 1e-3 * random.standard_normal((340, 40))
+    points = selection.for_goal(MPI.COMM_SELF, matrix, np.arange(340), np.array([0]), goal, 17)
+    return len(set(points // 20)) == 17
+
+
+@needs(rows__REFERENCE=1e-3)
+def test_the_fitted_equations_have_the_jacobian_of_galerkins():
+    (rows, *_), _ = calls(mending, "mended", TRIALS["aquifer"]().solve)[0]
+    taken, exact = (part[:, : rows.frame.size] for part in (rows.fit[0], rows.fit[1](rows.kind)))
+    misfit = np.linalg.solve(exact, rows.tests @ taken) - np.eye(rows.frame.size)
+    return np.linalg.norm(misfit, 2) < 0.03

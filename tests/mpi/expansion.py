@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.spatial
 from dolfinx import fem, mesh
+from lines import lone_cell
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
@@ -30,7 +31,7 @@ for cells in (6, 51):
         np.testing.assert_allclose(a.x.array, b.x.array[places], atol=1e-6)
 
 # A rank without a cell.
-V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 1), ("P", 1))
+V = fem.functionspace(lone_cell(), ("P", 1))
 constant = tdb.karhunen_loeve(V, lambda x, y: 3 + 0 * (x[0] - y[0]), modes=1)
 np.testing.assert_allclose(constant.eigenvalues, 3)
 np.testing.assert_allclose(np.abs(record_of(constant.field(np.ones((2, 1)))).modes), np.sqrt(3))

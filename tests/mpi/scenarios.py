@@ -22,7 +22,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_zoo import ZOO
-from lines import constants, gap, line
+from lines import constants, gap, line, lone_cell
 from rod import Rod
 from storage_runs import Stop, stop_at
 from test_singular import cavity
@@ -244,7 +244,7 @@ def lone_choices():
             check(case, steps=1)
 
     # The numberings of these spaces agree on a rank that has no cells.
-    msh = mesh.create_unit_interval(WORLD, 1)
+    msh = lone_cell()
     V, pair = (fem.functionspace(msh, ("DG", 1, shape)) for shape in (None, (2,)))
     u, both, k = fem.Function(V), fem.Function(pair), fem.Constant(msh, 0.0)
     both.interpolate(lambda x: np.array([x[0], 2 + x[0]]))

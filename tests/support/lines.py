@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 from benchmarks.plain_solver import PlainSolver
 
@@ -56,3 +56,12 @@ def written_loop(F, u, samples, start, times, *, old=None, t=None, dt=None, bcs=
             assert solver.solve() > 0
         columns.append(u.x.array.copy())
     return np.transpose(columns)
+
+
+def lone_cell():
+    """Return an interval of one cell, on the first of all ranks. ParMETIS refuses such a mesh."""
+
+    def first(comm, *_):
+        return cpp.graph.AdjacencyList_int32(np.zeros((int(comm.rank == 0), 1), dtype=np.int32))
+
+    return mesh.create_unit_interval(MPI.COMM_WORLD, 1, partitioner=first)
