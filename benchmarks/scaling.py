@@ -71,6 +71,7 @@ def main() -> None:
                 [p[size] for p in points], [p["parts"][part] for p in points], "o-", label=part
             )
         ax.set(title=title, xlabel=size, ylabel="seconds in a step")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
     axes[0].legend()
     measure("burgers", 19_999, 200_000, BURGERS)
     picture.parent.mkdir(parents=True, exist_ok=True)
