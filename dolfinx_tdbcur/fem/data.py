@@ -16,6 +16,8 @@ from dolfinx import fem, mesh
 Data = dict[Any, np.ndarray]
 """The values of the deterministic inputs at one time, flat, by their private copy."""
 
+_NO_SAMPLE = np.array([np.nan])
+
 
 @dataclass(frozen=True)
 class RandomInput:
@@ -52,12 +54,17 @@ def holding(values: dict[Any, Any]) -> Iterator[None]:
     """Give functions and constants other values for a while."""
     saved = {item: values_of(item).copy() for item in values}
     try:
-        for item, value in values.items():
-            values_of(item)[:] = value
+        _assign(values)
         yield
-    finally:
-        for item, value in saved.items():
-            values_of(item)[:] = value
+        _assign(saved)
+    except BaseException:  # Also an interrupt that strikes while they are put back.
+        _assign(saved)
+        raise
+
+
+def _assign(values: dict[Any, Any]) -> None:
+    for item, value in values.items():
+        values_of(item)[:] = value
 
 
 def _copy_of(msh: mesh.Mesh, item: Any) -> Any:
@@ -116,7 +123,7 @@ class Inputs:
         self.unknown, self.time, self.update = unknown, time, update
         self.previous, self.step = previous, step
         self._last: Data = {}
-        self._loaded = np.array([np.nan])
+        self._loaded = _NO_SAMPLE
         self._earlier: dict[Any, Any] = {}
 
     def past(self, slot: str) -> fem.Function:
@@ -186,7 +193,8 @@ class Inputs:
                 values_of(copy)[:] = values
         row = self.parameters[sample]
         if not np.array_equal(row, self._loaded):
-            self._loaded = row.copy()
+            self._loaded = _NO_SAMPLE  # Until all is set: an interrupt may come between.
             for copy, entry in self.random.items():
                 own = row[entry.columns]
                 values_of(copy)[:] = own if entry.modes is None else entry.mean + entry.modes @ own
+            self._loaded = row.copy()

@@ -107,10 +107,10 @@ class Loop(Generic[Carried]):
         if plan.saved:
             run = replace(run, saved=(*run.saved, (run.steps, self.state_of(run))))
         self.run = run
-        if self.done and not self.options.keep_model:
-            self.model.close()
         seen = plan.saved or plan.watched or self.outputs
         self.say([c for c in step.complaints if seen or c.weight != "state"], again=self.done)
+        if self.done and not self.options.keep_model:
+            self.model.close()
 
     def look_ahead(self, carried: Carried) -> tuple[Step[Carried], ...]:
         """Compute the feed's present step, or a shorter one, and more if the method likes."""

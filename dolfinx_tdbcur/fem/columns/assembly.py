@@ -83,6 +83,8 @@ def matrix_assembler(form: PatchForm, space: Space) -> tuple[PETSc.Mat, Callable
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
     def assemble() -> None:
+        if not matrix.assembled:  # PETSc refuses to clear one whose filling was interrupted.
+            matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
         if run is None:
             matrix.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(matrix, form.compiled)

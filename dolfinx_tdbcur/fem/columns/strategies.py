@@ -140,10 +140,10 @@ class Prefix:
 
     def __init__(self, options: Options) -> None:
         self.name = f"tdbcur{next(_serial)}_"
+        self.clear = weakref.finalize(self, _remove, [self.name + key for key in options])
         database = PETSc.Options()
         for key, value in options.items():
             database[self.name + key] = value
-        self.clear = weakref.finalize(self, _remove, [self.name + key for key in options])
 
 
 def _remove(keys: list[str]) -> None:
