@@ -40,6 +40,22 @@ def test_ctrl_c_within_petsc_leaves_the_solution_so_far(monkeypatch):
     assert pickle.loads(pickle.dumps(caught.value)).solution is None
 
 
+def test_an_error_passes_through_petsc_while_garbage_is_due(monkeypatch):
+    def failing(*_):
+        gc.set_threshold(1)
+        raise MemoryError("within the callback")
+
+    monkeypatch.setattr(System, "residual", failing)
+    stepper, thresholds = tdb.Stepper(problem()[0], (0, 0.5), 0.1), gc.get_threshold()
+    for _ in range(5):
+        try:
+            with pytest.raises(MemoryError, match="within the callback"):
+                stepper.advance()
+        finally:
+            gc.set_threshold(*thresholds)
+    assert gc.isenabled()
+
+
 def test_a_stepper_goes_on_after_a_signal_at_any_moment():
     def ring(*_):
         raise KeyboardInterrupt  # NumPy turns some other errors into its own.
@@ -50,13 +66,14 @@ def test_a_stepper_goes_on_after_a_signal_at_any_moment():
     try:
         while not stepper.done:
             try:
-                signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3 * 1.1**rung)
-                stepper.advance()
-                signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+                try:
+                    signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3 * 1.1**rung)
+                    stepper.advance()
+                finally:
+                    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
             except KeyboardInterrupt:
                 rung += 1
     finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, handler)
     assert rung > 0
     np.testing.assert_allclose(stepper.state.to_dense(), backward_euler(values, 5), rtol=1e-5)

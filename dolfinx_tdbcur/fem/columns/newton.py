@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Literal
 
 from mpi4py import MPI
@@ -90,7 +91,10 @@ class Newton:
         if self.strategy.tune_ksp:
             self._ksp.setTolerances(rtol=max(0.1 * tol, 1e-13) if linear else _FORCING[lag])
         self._x.array_w[:] = system.start_from(start) / system.unit
+        collecting = gc.isenabled()
         try:
+            # A collection within petsc4py's error handler drops a callback's error, and crashes.
+            gc.disable()
             self.broken = True
             with np.errstate(all="ignore"):
                 self.snes.solve(None, self._x)
@@ -101,6 +105,9 @@ class Newton:
             if error.ierr not in _NUMERICAL_ERRORS:
                 raise ValueError(f"PETSc cannot use the petsc_options:\n{error}") from None
             self.snes.setConvergedReason(_REASON.DIVERGED_LINEAR_SOLVE)
+        finally:
+            if collecting:
+                gc.enable()
         if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
             return None
         u = self._x.array_r * system.unit
