@@ -177,15 +177,6 @@ class Inputs:
             )
         return data
 
-    @contextmanager
-    def holding_samples(self, parameters: np.ndarray) -> Iterator[None]:
-        """Let the samples' numbers stand for the rows of another table for a while."""
-        own, self.parameters = self.parameters, parameters
-        try:
-            yield
-        finally:
-            self.parameters = own
-
     def load(self, data: Data, sample: int) -> None:
         """Set the copies to the data of one time and the parameters of one sample."""
         for copy, values in data.items():

@@ -119,8 +119,10 @@ class KeptModel:
         parallel.require_same(self.comm, {"check": check})
         reach, smooth = self._range.reach(table), len(table) <= _FEW
         with parallel.one_thread():
-            result = _Result(self, table)
-            with self.foundation.model.inputs.holding_samples(table):
+            result, inputs = _Result(self, table), self.foundation.model.inputs
+            own = inputs.parameters
+            try:  # All runs of the problem share these, and an interrupt can skip a `with`'s exit.
+                inputs.parameters = table
                 result.advance(np.arange(len(table)), progress, smooth=smooth)
                 unserved, found = np.flatnonzero(np.isnan(result.leftover)), None
                 if check:
@@ -128,6 +130,8 @@ class KeptModel:
                     most = max(_RESCUED, int(_RESCUED_SHARE * len(table)))
                     rescued, unserved = np.split(np.append(unserved, found.unserved), [most])
                     result.advance(np.sort(rescued), progress, in_full=True)
+            finally:
+                inputs.parameters = own
             solution = result.solution(found)
         with together(self.comm):
             said = [*_doubts(reach, unserved, check), *result.complaints]

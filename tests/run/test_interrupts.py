@@ -1,11 +1,13 @@
 """Runs that are interrupted, and go on."""
 
+import contextlib
 import gc
 import os
 import pickle
 import signal
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -79,8 +81,8 @@ def test_a_stepper_goes_on_after_a_signal_at_any_moment():
     np.testing.assert_allclose(stepper.state.to_dense(), backward_euler(values, 5), rtol=1e-5)
 
 
-def step_through(stepper, files, strike=None):
-    """Step to the end and count the lines run in some files, or stop at a (line, count)."""
+def traced(action, files, strike=None):
+    """Count the lines that an action runs in some files, or interrupt it at a (line, count)."""
     prefixes, counts = tuple(str(Path(tdb.__file__).parent / name) for name in files), Counter()
 
     def on_line(frame, event, _):
@@ -91,18 +93,23 @@ def step_through(stepper, files, strike=None):
                 raise KeyboardInterrupt
         return on_line
 
+    def on_call(frame, *_):
+        return on_line if frame.f_code.co_filename.startswith(prefixes) else None
+
     before = sys.gettrace()
     gc.disable()  # The finalizers of other runs would add lines.
-    sys.settrace(
-        lambda frame, *_: on_line if frame.f_code.co_filename.startswith(prefixes) else None
-    )
+    sys.settrace(on_call)
     try:
-        while not stepper.done:
-            stepper.advance()
+        action()
     finally:
         sys.settrace(before)
         gc.enable()
     return counts
+
+
+def finish(stepper):
+    while not stepper.done:
+        stepper.advance()
 
 
 @pytest.mark.parametrize(
@@ -131,15 +138,31 @@ def test_a_stepper_goes_on_after_an_interrupt_at_each_line(monkeypatch, files, b
         return tdb.Stepper(stated, (0, 0.2), 0.1, scheme="be", tol=1e-6)
 
     users = np.hstack([u.x.array, xi.value, t.value])
-    step_through(start(), files)  # What is computed only once runs no line later.
-    counts = step_through(start(), files)
+    traced(partial(finish, start()), files)  # What is computed only once runs no line later.
+    counts = traced(partial(finish, start()), files)
     assert counts
     for strike in [(line, k) for line, count in counts.items() for k in {1, count // 2 + 1}]:
         stepper = start()
         with pytest.raises(KeyboardInterrupt):
-            step_through(stepper, files, strike)
+            traced(partial(finish, stepper), files, strike)
         assert np.array_equal(np.hstack([u.x.array, xi.value, t.value]), users), strike
-        while not stepper.done:
-            stepper.advance()
+        finish(stepper)
         assert np.abs(stepper.state.to_dense() - exact).max() < 1e-6, strike
         assert len(stepper.solution.history) == 2, strike
+
+
+def test_an_interrupted_prediction_leaves_the_problem_its_own_samples():
+    stated, values = problem()
+    solution = tdb.solve(stated, (0, 0.1), 0.1, scheme="be", keep_model=True)
+    predict = partial(solution.predict, {xi: values[::-1]}, check=False)
+    predict()
+    # A generator that is struck there cleans up only when the error is dropped.
+    files = [contextlib.__file__]
+    counts = traced(predict, files)
+    assert counts
+    for strike in [(line, k + 1) for line, count in counts.items() for k in range(count)]:
+        with pytest.raises(KeyboardInterrupt) as kept:
+            traced(predict, files, strike)
+        found = tdb.solve_full(stated, (0, 0.1), 0.1, scheme="be", samples=[0]).final.to_dense()
+        np.testing.assert_allclose(found, backward_euler(values[:1], 1), rtol=1e-6)
+        del kept
