@@ -10,6 +10,7 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import ufl
@@ -116,7 +117,7 @@ def finish(stepper):
     ("files", "by_dolfinx"),
     [
         (["fem/data.py", "fem/compat.py"], False),
-        (["fem/columns/assembly.py"], True),
+        (["fem/columns/assembly.py", dolfinx.fem.petsc.__file__], True),
         pytest.param(["fem/columns", "run"], False, marks=pytest.mark.slow),
     ],
 )
@@ -135,7 +136,8 @@ def test_a_stepper_goes_on_after_an_interrupt_at_each_line(monkeypatch, files, b
         exact = (exact + 0.1 * time * values[:, 1]) / (1 + 0.1 * values[:, 0])
 
     def start():
-        return tdb.Stepper(stated, (0, 0.2), 0.1, scheme="be", tol=1e-6)
+        # A witness that saw a spoilt column would have the window taken again, and hide the fault.
+        return tdb.Stepper(stated, (0, 0.2), 0.1, scheme="be", tol=1e-6, witnesses=0)
 
     users = np.hstack([u.x.array, xi.value, t.value])
     traced(partial(finish, start()), files)  # What is computed only once runs no line later.
