@@ -5,12 +5,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-#ifdef __AVX512F__
-#define LANES 8
+/* jit.py defines LANES. */
+#if LANES == 8
 #define BY_LANE(item) (vd){item(0), item(1), item(2), item(3), item(4), item(5), item(6), item(7)}
 #define MVEC(name) _ZGVeN8##name
 #else
-#define LANES 4
 #define BY_LANE(item) (vd){item(0), item(1), item(2), item(3)}
 #define MVEC(name) _ZGVdN4##name
 #endif
@@ -49,7 +48,7 @@ typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
   })
 
 /* glibc's vector functions treat infinities and NaNs as the scalar ones do. */
-#if defined(HAVE_MVEC) && defined(__AVX2__) && defined(__GLIBC__)
+#if defined(HAVE_MVEC) && defined(__GLIBC__) && (LANES == 8 ? __AVX512F__ : __AVX2__)
 __attribute__((const)) vd MVEC(v_exp)(vd), MVEC(v_log)(vd);
 vd MVEC(v_sin)(vd), MVEC(v_cos)(vd), MVEC(vv_pow)(vd, vd);
 #define FAST1(f, a) MVEC(v_##f)(V(a))
