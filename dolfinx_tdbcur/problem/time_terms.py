@@ -15,6 +15,7 @@ from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.problem.derivative import markers_in, order_in, terminals_in
 from dolfinx_tdbcur.problem.differences import holds_argument
+from dolfinx_tdbcur.problem.step_length import other_length
 
 Terminal: TypeAlias = fem.Function | fem.Constant
 
@@ -92,7 +93,7 @@ def check_step(dt: object, others: Sequence[Terminal], read: list[Terminal] | No
 
 
 def warn_of_own_step(F: ufl.Form, inputs: Inputs, sizes: Sequence[float], *, asked: bool) -> None:
-    """Warn if F, which has no Dt, may hold a length of its own for steps of several sizes.
+    """Warn if F, which has no Dt, may hold a length of its own that is not that of the steps.
 
     Args:
         F: The form.
@@ -100,18 +101,35 @@ def warn_of_own_step(F: ufl.Form, inputs: Inputs, sizes: Sequence[float], *, ask
         sizes: The lengths that steps have, or that the user asked for.
         asked: The user gave a length, and gets another.
     """
-    if inputs.previous is None or inputs.step is not None or len(set(sizes)) < 2:
+    if inputs.previous is None or inputs.step is not None:
         return
+    if inputs.unknown.function_space.mesh.comm.rank:
+        return
+    shortest, longest = min(sizes), max(sizes)
+    remedy = "make that a fem.Constant, and pass it as RandomProblem(..., dt=constant)."
+    if shortest < longest and (asked or _may_hold_one(F, inputs, sizes)):
+        warnings.warn(
+            f"The steps are {shortest:.6g} to {longest:.6g} long, or were asked to be, but F is "
+            f"not told their length. If it holds one, the result is wrong: {remedy}",
+            stacklevel=caller_level(),
+        )
+        return
+    for size in {shortest, longest}:
+        if (length := other_length(F, inputs, size)) is not None:
+            warnings.warn(
+                f"F seems to hold a step of length {length:.6g}, but solve steps by dt = "
+                f"{size:.6g}, and F is not told so. If that number stands for the step, the "
+                f"result is wrong: {remedy}",
+                stacklevel=caller_level(),
+            )
+            return
+
+
+def _may_hold_one(F: ufl.Form, inputs: Inputs, sizes: Sequence[float]) -> bool:
+    # Load steps of a rate-independent law may have any length.
+    if inputs.time is None and inputs.update is None:
+        return True
     held = [float(x) for x in ufl.algorithms.extract_type(F, ufl.classes.RealValue)]
     held += [float(c.value) for c in F.constants() if not c.ufl_shape and c is not inputs.time]
     lengths = np.array([*set(sizes)])
-    holds_one = any(np.isclose(x, [lengths, 1 / lengths], atol=0).any() for x in held if x != 1)
-    # Load steps of a rate-independent law may have any length.
-    loaded = inputs.time is not None or inputs.update is not None
-    if (asked or holds_one or not loaded) and not inputs.unknown.function_space.mesh.comm.rank:
-        warnings.warn(
-            f"The steps are {min(sizes):.6g} to {max(sizes):.6g} long, or were asked to be, but F "
-            "is not told their length. If it holds one, the result is wrong: make that a "
-            "fem.Constant, and pass it as RandomProblem(..., dt=constant).",
-            stacklevel=caller_level(),
-        )
+    return any(np.isclose(x, [lengths, 1 / lengths], atol=0).any() for x in held if x != 1)
