@@ -31,6 +31,13 @@ class ExpressionCondition:
     V: fem.FunctionSpace
 
 
+def dofs_of(condition: fem.DirichletBC | ExpressionCondition) -> np.ndarray:
+    """Return the local DOFs of a condition, with ghosts."""
+    if isinstance(condition, ExpressionCondition):
+        return condition.dofs
+    return condition.dof_indices()[0]
+
+
 class Boundary:
     """All the Dirichlet conditions of a problem. Where several meet, the last one holds.
 
@@ -52,8 +59,7 @@ class Boundary:
         self._nodes = space.V.mesh.geometry.x.copy()
         holder = np.full((len(space.labels), 1), -1.0)
         for number, condition in enumerate(conditions):
-            is_expression = isinstance(condition, ExpressionCondition)
-            holder[condition.dofs if is_expression else condition.dof_indices()[0]] = number  # type: ignore[union-attr]
+            holder[dofs_of(condition)] = number
         holder = holder[: space.owned]
         self.local_dofs = np.flatnonzero(space.with_ghosts(holder) >= 0).astype(np.int32)
         self.dofs = self.local_dofs[self.local_dofs < space.owned]
@@ -115,6 +121,10 @@ class Boundary:
                 "The mesh moved during a run, which is not supported. Keep it fixed, and write "
                 "the motion into the form, as a map from that mesh."
             )
+        return self.present()
+
+    def present(self) -> Data:
+        """As `read`, wherever the mesh is."""
         values = self._mean.copy()
         for condition, held in self._plain:
             values[held] = self._evaluate(condition, held)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -11,7 +12,17 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.fem import compat, quadrature_fields
+from dolfinx_tdbcur.lowrank.layout import together, total
+
+_ENTITIES = {
+    "cell": ("dx", "cell"),
+    "exterior_facet": ("ds", "facet on the boundary"),
+    "interior_facet": ("dS", "interior facet"),
+    "vertex": ("dP", "vertex"),
+    "ridge": ("dr", "ridge"),
+}
 
 
 def check_kinds(form: ufl.Form, msh: mesh.Mesh, name: str, allowed: Collection[str]) -> None:
@@ -28,6 +39,7 @@ def check_kinds(form: ufl.Form, msh: mesh.Mesh, name: str, allowed: Collection[s
         raise ValueError(
             "Facet integrals on prisms and pyramids are not supported. Use tetrahedra."
         )
+    quadrature_fields.check(form, msh, name)
 
 
 def _subdomains(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -82,6 +94,43 @@ def require_ghost_cells(msh: mesh.Mesh) -> None:
             "The form has dS terms, but the mesh has no ghost cells, so facets between ranks "
             "would be lost. Create it with ghost_mode=mesh.GhostMode.shared_facet."
         )
+
+
+def warn_of_empty_tags(form: ufl.Form, msh: mesh.Mesh, name: str) -> None:
+    """Warn of the integrals, from `with_common_tags`, that are empty on all ranks. Collective."""
+    tagged = {
+        (integral.integral_type(), integral.subdomain_id()): integral.subdomain_data()
+        for integral in form.integrals()
+        if not isinstance(integral.subdomain_id(), str)
+    }
+    if not tagged:
+        return
+    keys = sorted(tagged)
+    counts = total(msh.comm, np.array([_covered(msh, *key, tagged[key]) for key in keys]))
+    with together(msh.comm):
+        for (kind, tag), count in zip(keys, counts, strict=True):
+            if not count and msh.comm.rank == 0:
+                measure, entity = _ENTITIES[kind]
+                hint = " ds is for the boundary, and dS for the interior." * ("facet" in kind)
+                warnings.warn(
+                    f"{name} has an integral over {measure}({tag}), but no {entity} has the tag "
+                    f"{tag}, so it is zero. Check the number, and that what you located lies on "
+                    f"the mesh.{hint}",
+                    stacklevel=caller_level(),
+                )
+
+
+def _covered(msh: mesh.Mesh, kind: str, tag: int, tags: Any) -> int:
+    """Return a number that is zero if this rank integrates over nothing with a tag."""
+    if isinstance(tags, list):
+        return sum(np.size(entities) for k, entities in tags if k == tag)
+    topology, entities = msh.topology, tags.find(tag)
+    topology.create_connectivity(tags.dim, topology.dim)
+    entities = entities[entities < topology.index_map(tags.dim).size_local]
+    if "facet" not in kind:
+        return len(entities)
+    outside = np.isin(entities, mesh.exterior_facet_indices(topology))
+    return int(np.sum(outside if kind == "exterior_facet" else ~outside))
 
 
 def with_common_tags(forms: list[ufl.Form]) -> list[ufl.Form]:

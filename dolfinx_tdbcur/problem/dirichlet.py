@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.boundary import ExpressionCondition, same_values
+from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.fem.boundary import ExpressionCondition, dofs_of, same_values
 from dolfinx_tdbcur.fem.space import cell_dofs, unroll
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem import checks
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
 
@@ -53,6 +58,22 @@ def conditions(bcs: Any, u: fem.Function) -> list[fem.DirichletBC | ExpressionCo
     """Check the user's `bcs`: one condition, or a list."""
     single = isinstance(bcs, (fem.DirichletBC, DirichletBC))
     return [_checked(bc, u) for bc in ([bcs] if single else bcs or ())]
+
+
+def warn_of_empty(checked: list[fem.DirichletBC | ExpressionCondition], comm: MPI.Comm) -> None:
+    """Warn of the conditions that have no DOFs on any rank. Collective."""
+    # A rank may leave out a condition that is empty there.
+    ranks = comm.allgather([len(dofs_of(condition)) for condition in checked])
+    with together(comm):
+        if comm.rank or len({len(counts) for counts in ranks}) > 1:
+            return
+        for position in np.flatnonzero(np.sum(ranks, axis=0) == 0):
+            warnings.warn(
+                f"The Dirichlet condition at index {position} of bcs has no DOFs, so it does "
+                "nothing. Check the tag or the marker that located them. In a DG space, facets "
+                "have none: impose the condition weakly, by ds.",
+                stacklevel=caller_level(),
+            )
 
 
 def _checked(bc: object, u: fem.Function) -> fem.DirichletBC | ExpressionCondition:

@@ -107,6 +107,8 @@ class RandomProblem(Facade[Statement]):
             checks.check_all_used(read, random, None if silent else t)
         if any(form.integrals_by_type("interior_facet") for form in forms):
             measures.require_ghost_cells(V.mesh)
+        measures.warn_of_empty_tags(forms[0], V.mesh, "F")
+        dirichlet.warn_of_empty(conditions, V.mesh.comm)
         inputs = Inputs(u, [*read, *candidates], random, parameters, t, update, previous, dt)
         inside = [x for marker in markers_in(F) for x in terminals_in(marker.operand)]
         frozen = [item for item in inside if item not in {u, t, *random}]
