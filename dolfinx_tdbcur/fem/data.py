@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,7 @@ class Inputs:
         sigma: That in `Dt(u) = sigma (u - z)`.
         weights: Those of the single values in z,
         times: and their times.
+        readings: How often the user's data have been read.
     """
 
     def __init__(
@@ -122,9 +123,23 @@ class Inputs:
         self.deterministic = [item for item in self.copies if item not in set(self._per_sample)]
         self.unknown, self.time, self.update = unknown, time, update
         self.previous, self.step = previous, step
+        self.readings = 0
         self._last: Data = {}
         self._loaded = _NO_SAMPLE
         self._earlier: dict[Any, Any] = {}
+
+    def reordered(self, order: Sequence[Any]) -> Inputs:
+        """Return new inputs, whose table has the random ones in an order."""
+        every = np.arange(self.parameters.shape[1])
+        random, columns = {}, list[int]()
+        for item in order:
+            entry, start = self.users_random[item], len(columns)
+            columns.extend(every[entry.columns])
+            random[item] = replace(entry, columns=slice(start, len(columns)))
+        columns.extend(every[len(columns) :])  # Those of random initial data come last.
+        table = np.ascontiguousarray(self.parameters[:, columns])
+        known = self.time, self.update, self.previous, self.step
+        return Inputs(self.unknown, self.copies, random, table, *known)
 
     def past(self, slot: str) -> fem.Function:
         """Return the known function of a slot."""
@@ -169,6 +184,7 @@ class Inputs:
             data = {self.copies[item]: values_of(item) for item in self.deterministic} | also()
             data = {key: copied(values, self._last.get(key)) for key, values in data.items()}
         self._last = data
+        self.readings += 1
         if any(np.isnan(values).any() for values in data.values()):
             raise ValueError(
                 f"A coefficient, constant or boundary value is NaN at t = {t:.6g}. Note that "

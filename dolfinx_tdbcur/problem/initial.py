@@ -58,12 +58,14 @@ class InitialData:
         count: Their number of samples, if they fix it.
         expressions: The UFL that they read.
         field: The random field that they are, with coordinates of its own.
+        source: The user's function or callable, if they are one.
     """
 
     build: Callable[[Space, Inputs, Data], InitialMatrix]
     count: int | None = None
     expressions: tuple[Any, ...] = ()
     field: LinearField | None = None
+    source: object = None
 
     @property
     def by_sample(self) -> bool:
@@ -107,7 +109,7 @@ def initial_data(
         # Not `same_space`: two numberings may agree on some ranks only, and compiling takes all.
         if initial.function_space.mesh is V.mesh and initial.ufl_element() == V.ufl_element():
             checks.check_no_aliases([initial], list(random))
-            return _deterministic(lambda *_: _renumbered(initial, V))
+            return _deterministic(lambda *_: _renumbered(initial, V), initial)
     elif callable(initial) and not isinstance(initial, (ufl.core.expr.Expr, ufl.Form)):
         return _from_callable(initial, V, t, list(random))
     if isinstance(initial, numbers.Real):
@@ -128,7 +130,7 @@ def _repeated(column: np.ndarray, inputs: Inputs) -> InitialMatrix:
     return InitialMatrix.of_factors(Factors(column, np.ones((1, len(inputs.parameters)))))
 
 
-def _deterministic(function: Callable[[Inputs, Data], fem.Function]) -> InitialData:
+def _deterministic(function: Callable[[Inputs, Data], fem.Function], source: object) -> InitialData:
     def build(space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
         column = function(inputs, data).x.array[: space.owned, None].copy()
         if not np.isfinite(column).all():
@@ -138,7 +140,7 @@ def _deterministic(function: Callable[[Inputs, Data], fem.Function]) -> InitialD
             )
         return _repeated(column, inputs)
 
-    return InitialData(build)
+    return InitialData(build, source=source)
 
 
 def _renumbered(source: fem.Function, V: fem.FunctionSpace) -> fem.Function:
@@ -163,7 +165,7 @@ def _from_callable(
             function.interpolate(source)
         return function
 
-    return _deterministic(interpolate)
+    return _deterministic(interpolate, source)
 
 
 def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:

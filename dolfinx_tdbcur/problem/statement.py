@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -37,6 +37,7 @@ class Statement:
         weights: The samples' weights, which sum to one.
         petsc_options: The user's options.
         frozen: The user's objects that stand inside a `Dt`, and must not change in time.
+        moved: The random inputs that have another place in the table than the user gave them.
     """
 
     V: fem.FunctionSpace
@@ -50,12 +51,20 @@ class Statement:
     weights: np.ndarray
     petsc_options: Options
     frozen: list[fem.Function | fem.Constant]
+    moved: tuple[fem.Function | fem.Constant, ...] = ()
     _compiled: dict[Differencing, Discretisation] = field(default_factory=dict)
 
     @property
     def has_wholes(self) -> bool:
         """Whether some Dt is other than the chain rule gives it."""
         return any(is_whole(marker, self.inputs) for marker in markers_in(self.form))
+
+    def reordered(self, order: list[fem.Function | fem.Constant]) -> Statement:
+        """Return the same problem, as if the keys of `samples` had come in an order."""
+        pairs = zip(order, self.inputs.users_random, strict=True)
+        if not (moved := tuple(new for new, old in pairs if new is not old)):
+            return self
+        return replace(self, inputs=self.inputs.reordered(order), moved=moved, _compiled={})
 
     def discretise(self, how: Differencing) -> Discretisation:
         """Compile what a scheme needs: once, unless the mesh has moved since."""

@@ -16,19 +16,21 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.low_rank import Compressed
 from dolfinx_tdbcur.method.steps import Complaint
+from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.files import archive, storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import mismatch
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import StepRecord
-from dolfinx_tdbcur.run import model_file, run_file
+from dolfinx_tdbcur.run import input_order, model_file, run_file
 from dolfinx_tdbcur.run.fingerprint import difference
 from dolfinx_tdbcur.run.loop import Loop
+from dolfinx_tdbcur.run.mean_data import MeanData
 from dolfinx_tdbcur.run.parallel import one_thread
 from dolfinx_tdbcur.run.value import Logged, Run
 from dolfinx_tdbcur.schemes.grid import Position, Stride
@@ -42,15 +44,26 @@ _REMEDY = "It was left as it is. To start afresh, name another checkpoint or del
 _SINCE_FORMAT_2 = {"time_tol": None, "max_dt": None, "keep_model": False}
 
 
+def _peek(path: object, comm: MPI.Comm) -> Header:
+    """Return a file's header on the first rank. Whatever is wrong shows when it is opened."""
+    if comm.rank == 0 and path is not None:
+        with contextlib.suppress(OSError, TypeError, ValueError):
+            file = archive.Archive(archive.as_path(path, "checkpoint"), verify=False)
+            file.close()
+            return file.header
+    return {}
+
+
+def in_its_order(problem: Statement, path: object, comm: MPI.Comm) -> Statement:
+    """Return a problem with its random inputs in the order of its checkpoint, if it has one."""
+    header = _peek(path, comm)
+    known = comm.bcast({key: header[key] for key in ("problem", "inputs") if key in header})
+    return input_order.as_stored(problem, known)
+
+
 def by_chain_rule(path: Path, comm: MPI.Comm) -> bool:
     """Tell whether there is a checkpoint whose run took Dt(H(u)) by the chain rule, and warn."""
-    header: Header = {}
-    # Whatever is wrong with the file shows when it is opened in earnest.
-    if comm.rank == 0:
-        with contextlib.suppress(OSError, ValueError):
-            file = archive.Archive(path, verify=False)
-            header = file.header
-            file.close()
+    header = _peek(path, comm)
     found = comm.bcast(header.get("kind") == "checkpoint" and not header.get("conservative"))
     with together(comm):
         if found and comm.rank == 0:
@@ -66,23 +79,32 @@ def by_chain_rule(path: Path, comm: MPI.Comm) -> bool:
 def checkpoint(loop: Loop[Compressed], path: Path) -> Iterator[Callable[[], None]]:
     """Resume from a file if it exists, and write it when it is due, or when an error strikes."""
     file, every = _File(loop, loop.comm.bcast(path)), loop.options.checkpoint_every
-    file.open()
-    safe, written, due = (loop.run, file.read_data()), loop.run.steps, time.monotonic() + INTERVAL
+    safe = file.open()
+    written, due = loop.run.steps, time.monotonic() + INTERVAL
 
     def after_step() -> None:
         nonlocal safe, written, due
-        safe, steps, now = (loop.run, file.read_data()), loop.run.steps, time.monotonic()
+        safe, steps, now = file.after_step(safe), loop.run.steps, time.monotonic()
         if loop.done or (steps % every == 0 if every else loop.comm.bcast(now >= due)):
-            written = steps if file.write(*safe) else written
+            written = steps if file.write(safe) else written
             due = now + max(INTERVAL, (time.monotonic() - now) / _SHARE)
 
     try:
         yield after_step
     except (KeyboardInterrupt, Exception) as error:
-        if loop.in_step(error) and safe[0].steps > written:
+        if loop.in_step(error) and safe.run.steps > written:
             with contextlib.suppress(RuntimeWarning):  # It must not hide the error.
-                file.write(*safe)
+                file.write(safe)
         raise
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reached:
+    """A run, the user's data after its last step, and their mean over all its steps."""
+
+    run: Run[Compressed]
+    data: Data
+    mean: MeanData
 
 
 class _File:
@@ -100,10 +122,12 @@ class _File:
         self._order, self.read_data = self._printer.order, self._printer.read_data
         self._space = self._order.describe()
         self._outputs = loop.outputs.fingerprint(self._base.data)
+        self._sizes: list[float] = []  # Those of all steps.
 
-    def open(self) -> None:
+    def open(self) -> _Reached:
         """Set the loop's run to the file's, if there is one, and check that it can be written."""
         loop, comm, path = self._loop, self._comm, self._path
+        mean = MeanData()
         with together(comm):
             found = self._writes and path.exists()
         if any(comm.allgather(found)):
@@ -113,14 +137,19 @@ class _File:
                     if self._order.comm.rank == 0:
                         self._require_same_run(reader.header)
                 loop.run = self._read(reader)
+            input_order.warn_of_swaps(self._base, reader.header, path)
+            loop.feed.rewind(left)
+            reached = self._read_data_again(reader.header)
+            self._require_same_data(reader.header, reached)
+            mean = reached.mean
             if not loop.done:
-                self._require_same_data(reader.header["present"])
                 loop.feed.rewind(left)
                 self._replay()
             loop.say(Complaint(*item) for item in reader.header["warnings"].items())
         with together(comm):
             if self._writes:
                 (archive.remove_leftovers if loop.done else archive.require_writable)(path)
+        return _Reached(loop.run, self.read_data(), mean)
 
     def _require_same_run(self, header: Header) -> None:
         """Refuse the header of another run. Only the first rank of a mesh can tell."""
@@ -140,24 +169,80 @@ class _File:
                 )
         other = mismatch(header["space"], self._space)
         other = other or Outputs.differs(header.get("output_figures", {}), self._outputs)
-        if other := other or difference(header["problem"], self._base.figures):
+        if other := other or self._base.differs(header["problem"]):
             raise ValueError(f"{self._path} belongs to a run with {other}. {_REMEDY}")
 
-    def _require_same_data(self, stored: Header) -> None:
-        """Refuse to go on unless `update` brings back the data that the last step left."""
-        run = self._loop.run
-        size, *earlier = run.position.sizes
-        t = run.log[-2].record.t if run.steps > 1 else run.saved[0][1].t
-        self._loop.feed.planner(Stride(Position(run.steps - 1, t, tuple(earlier)), size, run.t, 1))
-        mine = self._printer.of_changes(self.read_data())
+    def _read_data_again(self, header: Header) -> _Reached:
+        """Take `update` through the file's steps, as far as that tells anything."""
+        loop, run = self._loop, self._loop.run
+        times = [run.saved[0][1].t, *(entry.record.t for entry in run.log)]
+        grid, listed = loop.options.timing.grid, set(loop.options.timing.times.tolist())
+        known = run.position.sizes[::-1]  # An older file holds the last few only.
+        sizes = header.get("step_sizes") or [*np.diff(times)[: -len(known)].tolist(), *known]
+        position, mean = Position(0, times[0]), MeanData()
+        for size, end in zip(sizes, times[1:], strict=True):
+            if grid and "step_sizes" not in header and position.number < grid.steps:
+                size = grid.stride(position).size
+            stride = Stride(position, size, end, 1, end in listed)
+            position = stride.after
+            self._sizes.append(size)
+            if loop.model.has_update or position.number == run.steps:
+                mean = mean.after(self._base, loop.feed.planner(stride))
+        return _Reached(run, self.read_data(), mean)
+
+    def _require_same_data(self, header: Header, reached: _Reached) -> None:
+        """Refuse a file unless `update` brings back the data that its steps had."""
+        loop, t = self._loop, reached.run.t
+        mine = self._of_steps(reached)
         with together(self._comm):
-            if self._writes and difference(stored, mine):
+            if not self._writes:
+                return
+            at_end = difference(header["present"], mine["present"])
+            if "mean_data" in header:
+                stored = header["mean_outputs"], mine["mean_outputs"]
+                before = difference(header["mean_data"], mine["mean_data"])
+                before = before or Outputs.differs(*stored)
+            else:
+                before = at_end
+            # A callback that was called in both runs may be what changed the data.
+            doubtful = loop.watched and header.get("watched", True)
+            if at_end and not (loop.done and doubtful):
                 raise ValueError(
                     f"{self._path} belongs to a run whose constants or functions had other values "
-                    f"at t = {run.t:.6g}. Either update(t) differs, or they were changed in a way "
+                    f"at t = {t:.6g}. Either update(t) differs, or they were changed in a way "
                     "that a restart cannot repeat, such as by a callback. Set them in update(t) "
                     f"from t alone, or start a new run from load(path, V).final. {_REMEDY}"
                 )
+            text = (
+                f"{self._path} belongs to a run whose constants or functions had other values, up "
+                f"to t = {t:.6g}, than update(t) gives now."
+            )
+            if before and not doubtful:
+                raise ValueError(f"{text} {_REMEDY}")
+            if before and (loop.model.has_update or "mean_data" in header):
+                warnings.warn(
+                    f"{text} Unless the callback made that difference, the result is another "
+                    "problem's: name another checkpoint, or delete this one.",
+                    AccuracyWarning,
+                    stacklevel=caller_level(),
+                )
+
+    def _of_steps(self, reached: _Reached) -> Header:
+        """Return what identifies the data of the steps so far. Collective."""
+        return {
+            "present": self._printer.of_changes(reached.data),
+            "mean_data": reached.mean.figures(self._base),
+            "mean_outputs": self._loop.outputs.fingerprint(reached.mean.data(self._base)),
+        }
+
+    def after_step(self, before: _Reached) -> _Reached:
+        """Return what to write after the step that was just taken, and its callback."""
+        loop, plan = self._loop, self._loop.feed.current.plan
+        self._sizes[plan.number :] = [plan.stride.size]
+        mean = before.mean.after(self._base, plan)
+        if loop.watched:
+            mean = mean.without_changes(plan.final, self._base.live())
+        return _Reached(loop.run, self.read_data(), mean)
 
     def _read(self, reader: storage.Reader) -> Run[Compressed]:
         loop, header, outputs = self._loop, reader.header, reader.outputs()
@@ -200,8 +285,8 @@ class _File:
         else:
             loop.feed.rewind(left)
 
-    def _contents(self, run: Run[Compressed], data: Data) -> storage.Contents:
-        loop = self._loop
+    def _contents(self, reached: _Reached) -> storage.Contents:
+        loop, run = self._loop, reached.run
         contents = record_of(loop.solution(run)).contents(self._order)
         contents.header |= run_file.add(contents, run) | {
             "kind": "checkpoint",
@@ -209,7 +294,10 @@ class _File:
             "conservative": loop.options.conservative,
             "problem": self._base.figures,
             "output_figures": self._outputs,
-            "present": self._printer.of_changes(data),
+            "inputs": input_order.ranks(loop.statement),
+            **self._of_steps(reached),
+            "step_sizes": self._sizes[: run.steps],
+            "watched": bool(loop.watched),
             "saved": len(run.saved),
             "warnings": {kind: c.text for kind, c in run.said.items() if c.weight != "note"},
         }
@@ -224,12 +312,10 @@ class _File:
             with contextlib.closing(archive.Archive(self._path, verify=False)) as present:
                 self._require_same_run(present.header)
 
-    def write(self, run: Run[Compressed], data: Data) -> bool:
+    def write(self, reached: _Reached) -> bool:
         """Write a run and the user's data after it. A failure does not stop the run."""
         try:
-            storage.write(
-                self._path, self._comm, self._order, self._contents(run, data), self._guard
-            )
+            storage.write(self._path, self._comm, self._order, self._contents(reached), self._guard)
         except (OSError, ValueError) as error:
             with together(self._comm):
                 if self._comm.rank == 0:

@@ -56,15 +56,18 @@ class Fingerprinter:
 
     Attributes:
         order: The order of the unknown's DOFs.
+        boundary: The Dirichlet conditions.
+        items: The user's deterministic functions and constants, but for t and dt.
     """
 
     def __init__(self, problem: Statement, model: Model, trapezoidal: bool) -> None:
         self._problem, self._model, self._trapezoidal = problem, model, trapezoidal
         self._parts = problem.discretise(Differencing(trapezoidal))
+        self.boundary = self._parts.boundary
         self.order = DofOrder(problem.V)
         self._orders = {id(problem.V): self.order}
         clocks = {problem.inputs.time, problem.inputs.step}
-        self._data = [item for item in problem.inputs.deterministic if item not in clocks]
+        self.items = [item for item in problem.inputs.deterministic if item not in clocks]
 
     def _of_function(self, V: fem.FunctionSpace, values: np.ndarray) -> Figures:
         if id(V) not in self._orders:
@@ -85,7 +88,7 @@ class Fingerprinter:
 
     def read_data(self) -> Data:
         """Return a copy of the user's deterministic data as they stand, without `update`."""
-        return {item: values_of(item).copy() for item in self._data} | self._parts.boundary.read()
+        return {item: values_of(item).copy() for item in self.items} | self._parts.boundary.read()
 
     def of_changes(self, data: Data) -> dict[str, Figures]:
         """Return the fingerprint of what `read_data` gave after a step. Collective."""
@@ -97,11 +100,20 @@ class Fingerprinter:
     def of_stage(self, data: Data) -> dict[str, Figures]:
         """As `of_changes`, for the data of a stage."""
         copies = self._problem.inputs.copies
-        return self.of_changes(data | {item: data[copies[item]] for item in self._data})
+        return self.of_changes(data | {item: data[copies[item]] for item in self.items})
+
+    def of_effect(self, data: Data, dt: float) -> dict[str, Figures]:
+        """As `of_stage`, and what those data do in the form, which tells which is which."""
+        probes = [self._probe(data, sample, state, dt) for sample, state in self._ends]
+        figures = self.of_stage(data)
+        for held, given, form in probes:
+            figures["boundary"] += held + given
+            figures["form"] = figures.get("form", []) + form
+        return figures
 
     def _of_data(self, data: Data) -> Figures:
         figures = []
-        for item in self._data:
+        for item in self.items:
             if isinstance(item, fem.Function):
                 figures += self._of_function(item.function_space, data[item])
             else:
@@ -117,7 +129,7 @@ class Fingerprinter:
         Collective; it comes before the others.
         """
         problem, copies = self._problem, self._problem.inputs.copies
-        result = {"data": self._of_data({item: data[copies[item]] for item in self._data})}
+        result = {"data": self._of_data({item: data[copies[item]] for item in self.items})}
         self._at_start = np.reshape(result["data"], (-1, 2))
         for item, random in problem.inputs.users_random.items():
             if random.modes is not None and random.mean is not None:
@@ -128,6 +140,7 @@ class Fingerprinter:
         samples = np.linspace(0, count - 1, len(_FRACTIONS)).astype(int)
         mixes = [self._mix(matrix, samples) for matrix in matrices]
         columns = matrices[0].columns(samples)
+        self._ends = [(int(samples[k]), columns[:, k].copy()) for k in (0, -1)]
         result |= {
             "samples": [[count, 0], *(figure(column) for column in problem.inputs.parameters.T)],
             "weights": [figure(problem.weights)],
@@ -141,8 +154,8 @@ class Fingerprinter:
             # Only the time moves. The user's update may not expect to go forth and back.
             if clock is not None:
                 data = data | {clock: np.array([start + fraction * (end - start)])}
-            boundary, form = self._probe(data, int(sample), state, dt)
-            result["boundary"] += boundary
+            self._typical, given, form = self._probe(data, int(sample), state, dt)
+            result["boundary"] += self._typical + given
             result["form"] += form
         return result
 
@@ -168,7 +181,7 @@ class Fingerprinter:
         return np.asarray(sum(matrix.columns(block) @ weights[block] for block in blocks))
 
     def _probe(self, data: Data, sample: int, state: np.ndarray, dt: float) -> tuple[Figures, ...]:
-        """Return the figures of the Dirichlet data and of the residual, near one state."""
+        """Return the figures of a state at the Dirichlet DOFs, of their data and the residual."""
         order, space, boundary = self.order, self._parts.space, self._parts.boundary
         reference, unturned = order.on_reference_cells(state), 0 * order.orientations
         # A rough state keeps the terms of the residual from cancelling.
@@ -179,7 +192,7 @@ class Fingerprinter:
         rough, zero = order.scatter(reference + noise, unturned), np.zeros(order.owned)
 
         values = boundary.everywhere.at(data)(np.array([sample]))[:, 0]
-        self._typical = held = self._of_function(space.V, self._on_boundary(rough[boundary.dofs]))
+        held = self._of_function(space.V, self._on_boundary(rough[boundary.dofs]))
         given = self._of_function(space.V, self._on_boundary(values))
 
         tests = order.scatter(scattered(np.arange(len(reference)), 2), unturned)
@@ -188,7 +201,7 @@ class Fingerprinter:
             self._tested(data, sample, u, past, 1 / dt, tests)
             for u, past in ((rough, rough), (rough, state), (zero, zero))
         )
-        return held + _floored(given, held), steady + moving + _floored(source, steady)
+        return held, _floored(given, held), steady + moving + _floored(source, steady)
 
     def _tested(
         self,

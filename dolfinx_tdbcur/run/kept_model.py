@@ -24,6 +24,7 @@ from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run import model_file, parallel
+from dolfinx_tdbcur.run.changes import Changes
 from dolfinx_tdbcur.run.foundation import Foundation
 from dolfinx_tdbcur.run.new_samples import Range, start_inputs, table_of
 from dolfinx_tdbcur.run.progress import progress_bar
@@ -52,6 +53,7 @@ class KeptModel:
     def __init__(self, foundation: Foundation, windows: Sequence[KeptWindow]) -> None:
         self.foundation, self.windows = foundation, windows
         self.comm = foundation.model.layout.comm
+        self._changes = Changes(foundation, [plan for window in windows for plan in window.plans])
 
     @classmethod
     def of_steps(cls, foundation: Foundation, windows: Sequence[KeptWindow]) -> KeptModel:
@@ -106,6 +108,7 @@ class KeptModel:
 
     def prepare(self) -> None:
         """See `Predicting`."""
+        self._changes.accept()
         with parallel.one_thread():
             _, wanted = self._range, set(self.kept)
             if all(window.reduced for window in self.windows):
@@ -117,6 +120,7 @@ class KeptModel:
             table = table_of(samples, self.foundation.statement)
         parallel.require_same_samples(self.comm, table)
         parallel.require_same(self.comm, {"check": check})
+        self._changes.warn(thorough=check)
         reach, smooth = self._range.reach(table), len(table) <= _FEW
         with parallel.one_thread():
             result, inputs = _Result(self, table), self.foundation.model.inputs

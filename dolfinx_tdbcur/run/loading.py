@@ -22,8 +22,7 @@ from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
-from dolfinx_tdbcur.run import model_file, parallel
-from dolfinx_tdbcur.run.fingerprint import difference
+from dolfinx_tdbcur.run import input_order, model_file, parallel
 from dolfinx_tdbcur.run.foundation import Foundation, Recipe
 from dolfinx_tdbcur.run.kept_model import KeptModel
 from dolfinx_tdbcur.run.planner import differencing
@@ -59,7 +58,9 @@ def load(
                 if not same_space(V, statement.V):
                     raise ValueError("V must be the space of the problem's unknown.")
             with parallel.one_thread():
-                model = _model(source, reader, statement, parallel.arrange(statement, comm))
+                layout = parallel.arrange(statement, comm)
+                statement = input_order.as_stored(statement, reader.header.get("model", {}))
+                model = _model(source, reader, statement, layout)
         states = reader.states(origin=Origin(statement.inputs) if statement else None)
         header, outputs = reader.header, reader.outputs()
     history = [storage.from_fields(StepRecord, record) for record in header["history"]]
@@ -89,8 +90,9 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
     starts = [reader.vectors(name) for name in names]
     base = Foundation(problem, model, recipe, none, data, initial, starts)
     with together(layout.comm):
-        if layout.within.rank == 0 and (other := difference(header["problem"], base.figures)):
+        if layout.within.rank == 0 and (other := base.differs(header["problem"])):
             raise ValueError(f"{refusal} {other}. {remedy}")
+    input_order.warn_of_swaps(base, header, path)
     arrays = {name: reader.array(f"model/outputs/{name}") for name in header["outputs"]["arrays"]}
     outputs = Outputs.rebuilt(header["outputs"], arrays, problem.V, problem.inputs)
     base.outputs, base.data = outputs, data | outputs.recorded[0]

@@ -14,8 +14,10 @@ from dolfinx_tdbcur.method.reduced import KeptWindow, Predictor, Reduced
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.storage import Contents, Reader, from_fields
+from dolfinx_tdbcur.run import input_order
 from dolfinx_tdbcur.run.fingerprint import difference
 from dolfinx_tdbcur.run.foundation import Foundation
+from dolfinx_tdbcur.run.mean_data import MeanData
 from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.grid import Position, Stride
 
@@ -25,13 +27,15 @@ _PREDICTOR = [field.name for field in dataclasses.fields(Predictor)]
 
 def add(contents: Contents, base: Foundation, windows: Sequence[KeptWindow]) -> None:
     """Add a model. Collective."""
-    finals = [plan.final for window in windows for plan in window.plans]
-    outputs, arrays = base.outputs.describe([base.data, *finals])
+    plans = [plan for window in windows for plan in window.plans]
+    outputs, arrays = base.outputs.describe([base.data, *(plan.final for plan in plans)])
     contents.arrays |= {f"model/outputs/{name}": array for name, array in arrays.items()}
     contents.vectors |= {f"model/starts/{k}": vectors for k, vectors in enumerate(base.starts)}
     contents.header["model"] = {
         "recipe": vars(base.recipe),
         "problem": base.figures,
+        "inputs": input_order.ranks(base.statement),
+        "mean_data": MeanData.of_plans(base, plans).figures(base),
         "outputs": outputs,
         "output_figures": base.outputs.fingerprint(base.data),
         "windows": [_add_window(contents, base, w, f"model/{k}/") for k, w in enumerate(windows)],
@@ -99,6 +103,15 @@ def read_windows(reader: Reader, base: Foundation) -> list[KeptWindow]:
                     )
             plans.append(dataclasses.replace(plan, final=plan.final | next(recorded, {})))
         windows.append(_read_window(reader, base, header, plans, f"model/{number}/"))
+    if stored := reader.header["model"].get("mean_data"):
+        mean = MeanData.of_plans(base, [plan for window in windows for plan in window.plans])
+        mine = mean.figures(base)
+        with together(comm):
+            if comm.rank == 0 and difference(stored, mine):
+                raise ValueError(
+                    "The model belongs to a run whose constants or functions had other values "
+                    "within its steps. Give the problem the update(t) of that run."
+                )
     return windows
 
 

@@ -42,6 +42,7 @@ def open_loop(
     statement = statement_of(given["problem"])
     layout = parallel.arrange(statement, given["comm"])
     comm = layout.comm
+    statement = checkpoint.in_its_order(statement, given.get("checkpoint"), comm)
     with together(comm):
         options = checked(given, statement)
         outputs = Outputs(given["outputs"], statement.V, statement.inputs)
@@ -81,7 +82,10 @@ def open_loop(
         base = None
         if (options.keep_model or options.checkpoint) and isinstance(carried, Compressed):
             starts = [factors.basis for factors in carried.history]
-            base = Foundation(statement, model, Recipe.of(options), outputs, data, initial, starts)
+            base = Foundation(
+                statement, model, Recipe.of(options), outputs, data, initial, starts,
+                watched=watched,
+            )  # fmt: skip
         loop = Loop(statement, options, Feed(planner, course), method, outputs, base)
         loop.begin(carried, steering, data, complaints + more)
     return loop

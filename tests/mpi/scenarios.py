@@ -20,7 +20,9 @@ import always_rows  # noqa: F401
 import numpy as np
 import pytest
 import ufl
+from bar import CHANGES, Bar
 from dolfinx import fem, mesh
+from empty_tags import check_empty_tags
 from form_zoo import ZOO
 from lines import constants, gap, line, lone_cell
 from rod import Rod
@@ -109,6 +111,28 @@ def models():
                 assert gap(found.outputs[output][:, :6], exact) < (
                     3e-3 if output == "flux" else 1e-4
                 )
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(folder)
+
+
+def changed_data():
+    """What one rank alone can see is told once, and nothing hangs."""
+    check_empty_tags(WORLD)
+    folder = Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None))
+    for name, comm in (("split", WORLD), ("copied", SELF)):
+        bar, path = Bar(comm), folder / name
+        solution = bar.solve(keep_model=True, checkpoint=path, comm=WORLD)
+        assert not WORLD.bcast(bar.said(solution))
+        for cause, change in CHANGES:
+            other = Bar(comm)
+            loaded = tdb.load(path, other.V, problem=other.problem(backwards=True), comm=WORLD)
+            change(other)
+            assert cause in WORLD.bcast(other.said(loaded)), cause
+        bar = Bar(comm)
+        bar.pulse = 2.0
+        with pytest.raises(ValueError, match="update"):
+            bar.solve(keep_model=True, checkpoint=path, comm=WORLD)
     WORLD.barrier()
     if WORLD.rank == 0:
         shutil.rmtree(folder)
