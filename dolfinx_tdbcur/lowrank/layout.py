@@ -1,4 +1,9 @@
-"""How DOFs, samples and columns are divided among MPI ranks."""
+"""How DOFs, samples and columns are divided among MPI ranks.
+
+Before version 4 of MPI, and so in Open MPI 5, counts and offsets have 32 bits. The communicator's
+own methods then fail on a pickle of 2 GiB. The functions here take messages of any size, so they
+carry whatever grows with the DOFs or the samples.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +11,38 @@ import pickle
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
+
+_MOST_ENTRIES = 2**27  # In one call. For doubles, even the count of bytes then fits 32 bits.
+
+
+def broadcast(comm: MPI.Comm, value: Part) -> Part:
+    """Return the first rank's value. On that rank, its arrays are not copied."""
+    return value if comm.size == 1 else pkl5.Intracomm(comm).bcast(value)
+
+
+def gather(comm: MPI.Comm, part: Part) -> list[Part]:
+    """Return all ranks' parts on the first rank, and an empty list on the others."""
+    return [part] if comm.size == 1 else pkl5.Intracomm(comm).gather(part) or []
+
+
+def scatter(comm: MPI.Comm, parts: list[Any]) -> Any:
+    """Return this rank's entry of the first rank's list."""
+    return parts[0] if comm.size == 1 else pkl5.Intracomm(comm).scatter(parts)
+
+
+def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    """Return views that cover a C-ordered array, each small enough for one call."""
+    flat = array.reshape(-1)
+    return [flat[start : start + _MOST_ENTRIES] for start in range(0, flat.size, _MOST_ENTRIES)]
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
@@ -21,7 +50,8 @@ def total(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     if comm.size == 1:
         return values
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result)
+    for piece in _pieces(result):
+        comm.Allreduce(MPI.IN_PLACE, piece)
     return result
 
 
@@ -31,8 +61,15 @@ def stack(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
         return part
     rows = np.array(comm.allgather(len(part)))
     result = np.empty((rows.sum(), *part.shape[1:]), dtype=part.dtype)
-    counts = rows * int(np.prod(part.shape[1:]))
-    comm.Allgatherv(np.ascontiguousarray(part), [result, counts.tolist()])
+    if result.size <= _MOST_ENTRIES:
+        counts = rows * int(np.prod(part.shape[1:]))
+        comm.Allgatherv(np.ascontiguousarray(part), [result, counts.tolist()])
+        return result
+    shares = np.split(result, rows.cumsum()[:-1])
+    shares[comm.rank][:] = part
+    for owner, share in enumerate(shares):
+        for piece in _pieces(share):
+            comm.Bcast(piece, root=owner)
     return result
 
 
@@ -66,10 +103,10 @@ def decided(comm: MPI.Comm, part: Part, decide: Callable[[list[Part]], Result]) 
     """Apply a function to all ranks' parts on one rank, so that all get the same bits."""
     if comm.size == 1:
         return decide([part])
-    parts = comm.gather(part)
+    parts = gather(comm, part)
     with together(comm):
-        result = None if parts is None else decide(parts)
-    return comm.bcast(result)
+        result: Any = decide(parts) if parts else None
+    return broadcast(comm, result)
 
 
 def _portable(error: Exception) -> Exception:

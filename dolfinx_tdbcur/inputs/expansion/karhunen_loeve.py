@@ -21,7 +21,7 @@ from dolfinx_tdbcur.inputs.expansion.eigen import TOLERANCE, Eigensolver
 from dolfinx_tdbcur.inputs.expansion.kernels import Kernel
 from dolfinx_tdbcur.inputs.expansion.matrix import CovarianceMatrix, cluster_order
 from dolfinx_tdbcur.inputs.random_field import Mean, RandomField
-from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.lowrank.layout import gather, scatter, together
 
 _LIVE_MODES = 200  # On a distributed mesh, MPI allows about 1,000 functions at once.
 _RESOLVED = 0.9  # A space that loses over a tenth of the variance makes any share of it mislead.
@@ -107,15 +107,15 @@ def karhunen_loeve(
     local = local[: len(labels), : len(labels)].tocoo()
     points = V.tabulate_dof_coordinates()[: owned_size(V)]
     # One rank solves it all, so that the partition cannot change the result.
-    parts = comm.gather((points, local.data, labels[local.row], labels[local.col]))
-    wanted, results = comm.gather(labels), None
+    parts = gather(comm, (points, local.data, labels[local.row], labels[local.col]))
+    wanted, results = gather(comm, labels), []
     with together(comm):
         if comm.rank == 0:
             points, data, rows, columns = (np.concatenate(p) for p in zip(*parts, strict=True))
             mass = csr_matrix((data, (rows, columns)), shape=(len(points),) * 2)
             vectors, *rest = _expand(covariance, points, mass, modes, variance)
             results = [(vectors[dofs], *rest) for dofs in wanted]
-    vectors, eigenvalues, share, doubts = comm.scatter(results)
+    vectors, eigenvalues, share, doubts = scatter(comm, results)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=caller_level())
     return Expansion(_Modes(V, vectors), eigenvalues, share)

@@ -18,7 +18,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, unroll
-from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.lowrank import layout
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.figures import agree, figure, scattered, scramble
 from dolfinx_tdbcur.results.spaces import leaves
@@ -60,7 +60,7 @@ class DofOrder:
         self.V, self.comm, self.owned = V, V.mesh.comm, owned_size(V)
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
-        self._counts = self.comm.allgather(self.owned)
+        self._ends = np.cumsum(self.comm.allgather(self.owned))
         self._parts = list(leaves(V))
         self._keys = keys = cell_keys(V.mesh)
         tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
@@ -77,26 +77,25 @@ class DofOrder:
         firsts = _firsts(dofs.ravel(), np.repeat(keys, dofs.shape[1]))
         (cells, places), touched = np.divmod(firsts, dofs.shape[1]), dofs.ravel()[firsts]
         mine = np.column_stack([labels[touched], keys[cells], places, info[cells]])
-        offers = self.comm.gather(mine) or [mine[:0]]
+        offers = layout.gather(self.comm, mine) or [mine[:0]]
         homes = np.vstack(offers)
         homes = homes[_firsts(homes[:, 0], homes[:, 1])]
         self._home_of_dof = np.zeros(len(labels), dtype=np.int64)
-        self._home_of_dof[touched] = self.comm.scatter([homes[one[:, 0], 1] for one in offers])
+        answers = [homes[one[:, 0], 1] for one in offers]
+        self._home_of_dof[touched] = layout.scatter(self.comm, answers)
         homes = homes[np.lexsort((homes[:, 2], homes[:, 1]))]
         self._labels, self._homes, self._places, self.orientations = homes.T.copy()
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Return the values at the owned DOFs as a vector in file order."""
-        whole = np.empty(len(self._labels))
-        self.comm.Gatherv(np.ascontiguousarray(values, dtype=float), [whole, self._counts])
-        return whole[self._labels]
+        parts = layout.gather(self.comm, np.ascontiguousarray(values, dtype=float))
+        return np.concatenate(parts)[self._labels] if parts else np.empty(0)
 
     def scatter(self, vector: np.ndarray, orientations: np.ndarray) -> np.ndarray:
         """Return the values at the owned DOFs of a vector that goes with `orientations`."""
-        whole, values = np.empty(len(self._labels)), np.empty(self.owned)
+        whole = np.empty(len(self._labels))
         whole[self._labels] = self._reorient(vector, orientations, self.orientations)
-        self.comm.Scatterv([whole, self._counts], values)
-        return values
+        return layout.scatter(self.comm, np.split(whole, self._ends[:-1]))
 
     def on_reference_cells(self, values: np.ndarray) -> np.ndarray:
         """As `gather`, but for unturned cells, so that the values are those of every partition."""
@@ -127,16 +126,17 @@ class DofOrder:
 
     def positions(self, dofs: np.ndarray) -> list[int]:
         """Return the places in the file of the owned DOFs that the ranks name."""
-        return self.places(np.concatenate(self.comm.allgather(dofs.astype(np.int64) + self._start)))
+        return self.places(layout.stack(self.comm, dofs.astype(np.int64) + self._start))
 
     def places(self, labels: np.ndarray) -> list[int]:
         """Return the places in the file of some global indices."""
-        found = np.argsort(self._labels)[labels] if self.comm.rank == 0 else None
-        return self.comm.bcast(found).tolist()
+        found = np.argsort(self._labels)[labels] if self.comm.rank == 0 else labels[:0]
+        return layout.broadcast(self.comm, found).tolist()
 
     def labels(self, positions: list[int]) -> np.ndarray:
         """Return the global indices of the DOFs at some places in the file."""
-        return self.comm.bcast(self._labels[positions] if self.comm.rank == 0 else None)
+        found = self._labels[positions] if self.comm.rank == 0 else self._labels
+        return layout.broadcast(self.comm, found)
 
     def owned_among(self, labels: np.ndarray) -> np.ndarray:
         """Return the local indices of the owned DOFs among global ones."""
@@ -151,7 +151,7 @@ class DofOrder:
         for axis in range(3):
             x = msh.geometry.x[nodes, axis].astype(float)
             geometry[axis] = np.sum(x * scattered(keys, np.arange(x.shape[1]))), np.sum(x * x)
-        geometry = total(self.comm, geometry)
+        geometry = layout.total(self.comm, geometry)
         geometry[:, 1] = np.sqrt(geometry[:, 1].sum())
         links = scramble(keys, np.arange(self._dofs.shape[1]), self._home_of_dof[self._dofs])
         return {

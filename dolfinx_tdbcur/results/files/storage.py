@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.lowrank.layout import broadcast, together
 from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
 from dolfinx_tdbcur.results.functional import Origin
@@ -161,7 +161,7 @@ class Reader:
     def _shared(self, read: Callable[[Archive], Value]) -> Value:
         with together(self._comm):
             value: Any = read(self._archive) if self._archive else None
-        return value if self._comm.size == 1 else self._comm.bcast(value)
+        return broadcast(self._comm, value)
 
     def array(self, name: str) -> np.ndarray:
         """Return an array, whole on every rank."""
