@@ -1,14 +1,17 @@
 # `make VENV=folder ...` uses another environment; `make PYTHON=... setup` chooses its Python.
 VENV ?= .venv
-BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 
-# The wheel's mpiexec is in the environment. One BLAS thread each keeps test workers and MPI ranks
-# from fighting over cores, and makes timings those of one core.
-RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 \
-	"$(BIN)/python"
+# One BLAS thread each keeps test workers and MPI ranks from fighting over cores, and makes timings
+# those of one core.
+RUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 scripts/python.sh "$(VENV)"
 
-.PHONY: setup demo test test-slow endurance lint bench accuracy
+# The tests that lean most on DOLFINx, FFCx and PETSc, and so tell their versions apart.
+QUICK := tests/fem/columns/test_petsc_options.py tests/fem/rows/test_rows.py \
+	tests/fem/test_forms_quadrature.py tests/fem/test_jit_cache.py tests/fem/test_point_sources.py \
+	tests/lowrank/test_large_messages.py tests/project/test_release.py tests/results/files
+
+.PHONY: setup demo test test-quick test-slow endurance lint bench accuracy
 
 setup: $(READY)
 
@@ -24,6 +27,9 @@ demo: setup
 test: setup
 	$(RUN) -m pytest -n 2 --dist worksteal -m "not (mpi or slow or endurance)" $(PYTEST_ARGS)
 	$(RUN) -m pytest -m "mpi and not (slow or endurance)" $(PYTEST_ARGS)
+
+test-quick: setup
+	$(RUN) -m pytest -m "not (slow or endurance)" $(QUICK) $(PYTEST_ARGS)
 
 test-slow: setup
 	$(RUN) -m pytest -n 2 --dist worksteal -m "slow and not (mpi or endurance)" $(PYTEST_ARGS)
