@@ -169,25 +169,23 @@ def _components(index: classes.Expr) -> tuple[int, ...]:
 
 
 class _Group:
-    """The terms with one operator, such as the two of a difference or of a theta scheme.
+    """Terms with one operator, such as the two of a theta scheme.
 
     Attributes:
-        factors: Those that all have, but for halves.
+        factors: Those that all have, but for the halves of a mean of both states.
         share: The sum of the weights without those; 1 in a theta scheme.
         tested: The components of the test function, if they are known.
     """
 
-    def __init__(self, terms: list[_Term]) -> None:
+    def __init__(self, terms: list[_Term], *, is_difference: bool = False) -> None:
+        self.is_difference = is_difference
         self.reads = frozenset().union(*(term.reads for term in terms))
         self.tested = {entry for entry in self.reads if isinstance(entry, int)}
-        self.factors = _shared([Counter(term.factors) for term in terms])
-        self.blended = len({term.reads for term in terms}) > 1
-        weights = [term.weight for term in terms]
-        self.is_difference = self.blended and abs(sum(weights)) <= 1e-12 * max(map(abs, weights))
-        if self.blended and not self.is_difference:
+        self.factors, self.share = _shared([Counter(term.factors) for term in terms]), 1.0
+        if len({term.reads for term in terms}) > 1:
             self.factors = Counter({f: n for f, n in self.factors.items() if f.value != 0.5})
-        rest = math.prod(factor.value for factor in self.factors.elements())
-        self.share = abs(sum(weights)) / rest if self.blended else 1.0
+            common = math.prod(factor.value for factor in self.factors.elements())
+            self.share = abs(sum(term.weight for term in terms)) / common
 
 
 def _shared(counts: list[Counter[_Factor]]) -> Counter[_Factor]:
@@ -202,7 +200,20 @@ def _groups(F: ufl.Form, inputs: Inputs) -> list[_Group]:
     for integral in F.integrals():
         for term in expansion.terms(integral.integrand()):
             found[integral.integral_type(), integral.subdomain_id(), term.operator].append(term)
-    return [_Group(terms) for terms in found.values()]
+    return [group for terms in found.values() for group in _parted(terms)]
+
+
+def _parted(terms: list[_Term]) -> Iterator[_Group]:
+    """Yield the differences among terms with one operator, and the rest, such as a reaction."""
+    rest = list(terms)
+    for old in [term for term in terms if "old" in term.reads]:
+        news = [t for t in rest if t.reads != old.reads and math.isclose(t.weight, -old.weight)]
+        if news and old in rest:
+            rest.remove(min(news, key=lambda new: Counter(new.factors) != Counter(old.factors)))
+            rest.remove(old)
+            yield _Group([old], is_difference=True)
+    if rest:
+        yield _Group(rest)
 
 
 def _equations(groups: list[_Group]) -> Iterator[tuple[list[_Group], list[_Group]]]:
@@ -230,8 +241,8 @@ class _Lengths:
 
     Attributes:
         quotients: It divides all differences.
-        rates: Its inverse is a factor of all differences,
-        left: or of any.
+        rates: Its inverse is a factor of a difference, and not of the whole equation,
+        left: or of that too.
         right: It is a factor of any other term,
         common: or of all, and those are fluxes and sources alike.
     """
@@ -254,7 +265,7 @@ class _Lengths:
         varied = len({"derivative" in group.reads for group in others}) > 1
         return cls(
             quotients=[1 / f.value for f in of_differences if f.divides],
-            rates=[1 / f.value for f in of_differences],
+            rates=[1 / f.value for f in left if f not in scale],
             left=[1 / f.value for f in left] + folded,
             right=[g.share * f.value for g in others for f in [*g.factors, _Factor(1.0)]],
             common=[x * f.value for f in of_others for x in shares] if varied else [],

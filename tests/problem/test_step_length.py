@@ -45,6 +45,9 @@ WAYS = {
     "a == L": lambda u, old, v, dt: (
         inner(u, v) + dt * flux(u, v) - inner(old, v) - dt * 3 * load(v)
     ),
+    "reaction": lambda u, old, v, dt: inner((u - old) / dt + 0.7 * u, v) + flux(u, v),
+    "decay": lambda u, old, v, dt: inner(u - old + dt * (u + K * old), v),
+    "gathered": lambda u, old, v, dt: inner((1 / dt + K) * u - old / dt, v),
     "explicit": lambda u, old, v, dt: inner(u - old, v) + dt * (flux(old, v) - load(v)),
     "theta": lambda u, old, v, dt: inner(u - old, v) + dt * blend(u, old, v, THETA),
     "halves": lambda u, old, v, dt: inner(u - old, v) + dt * blend(u, old, v, 0.5),

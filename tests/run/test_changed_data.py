@@ -74,6 +74,7 @@ def test_what_no_solve_reads_may_change():
     np.testing.assert_array_equal(bar.predict(solution).outputs["flux"], before)
 
 
+@pytest.mark.slow
 def test_updates_that_are_no_functions_of_time_raise_no_alarm():
     bar, noise, loads = Bar(), np.random.default_rng(0), iter(range(21))
 
@@ -91,6 +92,7 @@ def test_updates_that_are_no_functions_of_time_raise_no_alarm():
         assert not bar.said(solution) + bar.said(solution, check=True)
 
 
+@pytest.mark.slow
 def test_data_that_are_set_between_steps_raise_no_alarm():
     bar = Bar()
 
@@ -123,7 +125,7 @@ def written(path, finished, bar=None, **options):
 @pytest.mark.parametrize(
     "options", [{}, pytest.param({"time_tol": 1e-2, "scheme": "am2"}, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.parametrize("finished", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_checkpoint_knows_the_data_of_every_step(path, finished, options):
     before, stronger, elsewhere, reading = written(path, finished, **options), Bar(), Bar(), Bar()
     stronger.pulse, elsewhere.heat = 1.001, elsewhere.sink
