@@ -38,6 +38,7 @@ from dolfinx_tdbcur.fem.kernels import programs as kernels
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 warnings.simplefilter("error", tdb.AccuracyWarning)
+warnings.filterwarnings("ignore", r"F has an integral over ds\(7\)")  # The zoo has that on purpose.
 
 
 def check(case, *, tol=1e-4, steps=3, checked=(0, 5, -1), **options):
