@@ -30,13 +30,14 @@ _PILOTS = 4
 _SOLVER = 0.003  # Of time_tol, for Newton's method.
 _FADED = 1e-6  # A field counts as no smaller than this share of its peak, or its decay never ends.
 _NOISE = 100.0  # Nor is an error of so many times its round-off too large.
+_SLIGHT = 1e-6  # A field of this share of another may be all round-off, which a nudge shows.
 _BORN = 0.01  # A field that starts from this share of its new size has no scale yet.
 _WAIT = 8  # Steps that do not grow after another sample has cut one.
 _SWERVE = 3.0  # Times as much as the pilots, another sample may bend before it cuts the step,
 _FINEST = 1e-3  # down to this share of the time so far: a jump would never look straight.
 _AT_FLOOR = (
-    "Its solution may blow up or jump there; list the times of jumps in t_span. A form with "
-    "previous= must read the step's length from the constant passed as dt="
+    "Its solution may blow up or jump there. A form with previous= "
+    "must read the step's length from the constant passed as dt="
 )
 _CUT_TO_FLOOR = "The step was cut to its floor in vain. Check that the PDE is well posed there"
 
@@ -51,6 +52,7 @@ class Steering:
         size: The size to try.
         held: The steps for which it may not grow.
         swerve: The most by which a pilot swerved in the last step.
+        scattered: The data have jumped in some pilots only, so may in other samples at any time.
     """
 
     pilots: Trajectories
@@ -58,6 +60,7 @@ class Steering:
     size: float
     held: int = 0
     swerve: float = 0.0
+    scattered: bool = False
 
 
 def swerve(
@@ -74,15 +77,23 @@ def swerve(
         stride: The step.
         least: For each field, the least size that the distance is relative to.
     """
-    if not states[0].size:
-        return 0.0
+    return float(_swerves(norms, states, stride, least).max()) if states[0].size else 0.0
+
+
+def _swerves(
+    norms: Callable[[np.ndarray], np.ndarray],
+    states: Sequence[np.ndarray],
+    stride: Stride,
+    least: np.ndarray,
+) -> np.ndarray:
     new, last = states[:2]
     sizes = np.maximum(norms(new), norms(last))
-    sizes = np.maximum(sizes, np.maximum(typical(sizes), least)[:, None])
+    usual = np.max([typical(sizes), _FADED * sizes.max(axis=1), least], axis=0)
+    sizes = np.maximum(sizes, usual[:, None])
     if not stride.start.sizes:  # There is no line yet. An exponential would bend by this much.
-        return float((norms(new - last) / sizes).max() ** 2)
+        return (norms(new - last) / sizes).max(axis=0) ** 2
     ratio = stride.size / stride.start.sizes[0]
-    return float((norms(new - last - ratio * (last - states[2])) / sizes).max())
+    return (norms(new - last - ratio * (last - states[2])) / sizes).max(axis=0)
 
 
 def least_sizes(findings: Findings) -> np.ndarray:
@@ -116,25 +127,56 @@ class Navigator:
         pilots = trajectories(
             initial, samples[self._model.layout.comm.bcast(chosen)], self._model, t
         )
-        return Steering(pilots, self._norms(pilots.states[0]), size or self.controller.first())
+        return Steering(pilots, self.norms(pilots.states[0]), size or self.controller.first())
 
-    def _norms(self, states: np.ndarray) -> np.ndarray:
+    def norms(self, states: np.ndarray) -> np.ndarray:
+        """Return the norms of the fields, (fields, k), of states (k, owned)."""
         return field_sizes(self._model.space, states.T)
 
+    def states_after(self, plan: Plan, steering: Steering) -> np.ndarray:
+        """Return the pilots' states after a step, (k, owned)."""
+        return self._march([plan], steering, Findings())[0]
+
+    def differ(self, states: np.ndarray, others: np.ndarray, steering: Steering) -> bool:
+        """Tell whether two results of a step differ by more than its error may be."""
+        sizes = np.maximum(self._sizes(states, steering), self.norms(others))
+        apart = self.norms(states - others) > self.controller.tol * sizes
+        return self._model.layout.comm.bcast(bool(apart.any()))
+
+    def _sizes(self, after: np.ndarray, steering: Steering) -> np.ndarray:
+        """Return the sizes that the errors of a step are relative to."""
+        least = _FADED * steering.peaks + ABSENT
+        return np.max([self.norms(steering.pilots.states[0]), self.norms(after), least], axis=0)
+
+    def _march(self, plans: Sequence[Plan], steering: Steering, findings: Findings) -> np.ndarray:
+        """Return the pilots' new entries of the history after some steps, (entries, k, owned)."""
+        jobs = steering.pilots.jobs(self._tol, findings)
+        rounds = deal(self._model, plans, jobs, [len(plans) - 1])
+        return np.concatenate([*rounds]).transpose(1, 0, 2)
+
     def next(
-        self, start: Position, steering: Steering, plan_for: Callable[[Stride], Plan]
+        self,
+        start: Position,
+        steering: Steering,
+        plan_for: Callable[[Stride], Plan],
+        fitted: Callable[[Stride], Stride],
     ) -> tuple[Plan, Steering]:
         """Return the first step from a position that passes. Its data are the last to be read.
+
+        Args:
+            start: The position.
+            steering: That at the position.
+            plan_for: Reads the data of a step.
+            fitted: Gives a step, or a shorter one, that suits the data.
 
         Raises:
             SampleError: None passes, down to the floor.
         """
         controller, size, floor = self.controller, steering.size, self.controller.floor(start.t)
         while True:
-            stride = controller.stride(start, size)
-            halves, plan = [plan_for(half) for half in stride.halves()], plan_for(stride)
+            stride = fitted(controller.stride(start, size))
             try:
-                errors, after = self._errors(plan, halves, steering)
+                plan, errors, after = self._errors(stride, steering, plan_for)
             except SampleError as error:
                 if stride.size <= floor:
                     raise at_floor(error) from None
@@ -154,32 +196,38 @@ class Navigator:
             size = controller.factor(errors.max()) * stride.size
 
     def _errors(
-        self, plan: Plan, halves: list[Plan], steering: Steering
-    ) -> tuple[np.ndarray, Steering]:
-        """Return each pilot's relative local error, and the steering after the step."""
-        model, controller, stride = self._model, self.controller, plan.stride
-        findings, width = Findings(), len(plan.formula.results)
-        jobs = steering.pilots.jobs(self._tol, findings)
-        whole, halved = (
-            np.concatenate([*deal(model, plans, jobs, [len(plans) - 1])]).transpose(1, 0, 2)
-            for plans in ([plan], halves)
-        )
+        self, stride: Stride, steering: Steering, plan_for: Callable[[Stride], Plan]
+    ) -> tuple[Plan, np.ndarray, Steering]:
+        """Return a step's plan, each pilot's relative local error, and the steering after it."""
+        model, controller, findings = self._model, self.controller, Findings()
+        halves, plan = [plan_for(half) for half in stride.halves()], plan_for(stride)
+        whole, halved = (self._march(plans, steering, findings) for plans in ([plan], halves))
+        width = len(whole)
         findings, pilots = model.summary(findings), steering.pilots.after(whole, width, self._keep)
-        before, after = self._norms(steering.pilots.states[0]), self._norms(whole[0])
-        # The error of a rate counts by what it does to the state in a step.
-        gaps = np.max(
-            [stride.size**k * self._norms(gap) for k, gap in enumerate(whole - halved)], 0
-        )
+        before, after = self.norms(steering.pilots.states[0]), self.norms(whole[0])
+        gaps = self._gaps(whole, halved, stride)
         gaps = np.maximum(gaps - _NOISE * findings.usual_noise[:, None], 0)
         gaps[list(findings.constraints)] = 0
         if stride.size <= controller.tol * (controller.goal(stride.start.t) - stride.start.t):
             gaps[before <= _BORN * after] = 0
-        sizes = np.max([before, after, _FADED * steering.peaks + ABSENT], axis=0)
-        errors = (gaps / sizes).max(axis=0) / (1 - 0.5**controller.order)
+        sizes = self._sizes(whole[0], steering)
+        errors = gaps / sizes / (1 - 0.5**controller.order)
+        # Newton's method may find another root after the least change, and that is no round-off.
+        doubtful = model.linear | (sizes <= _SLIGHT * sizes.max(axis=0))
+        if model.layout.comm.bcast((doubtful & (errors > controller.tol)).any()):
+            again = self._march([plan_for(s) for s in stride.nudged()], steering, Findings())
+            errors[doubtful & (gaps <= _NOISE * self._gaps(again, halved, stride))] = 0
+            plan = plan_for(stride)
         states = [whole[0], *steering.pilots.states[::width]]
-        bend = swerve(self._norms, states, stride, least_sizes(findings))
-        errors, bend = model.layout.comm.bcast((errors, bend))
-        return errors, Steering(pilots, np.maximum(steering.peaks, after), 0.0, swerve=bend)
+        bends = _swerves(self.norms, states, stride, least_sizes(findings))
+        # A jump at a random time bends one pilot, and is no excuse for the other samples.
+        bend = float(bends.min() if stride.margins[0] else bends.max())
+        errors, bend = model.layout.comm.bcast((errors.max(axis=0), bend))
+        return plan, errors, Steering(pilots, np.maximum(steering.peaks, after), 0.0, swerve=bend)
+
+    def _gaps(self, entries: np.ndarray, others: np.ndarray, stride: Stride) -> np.ndarray:
+        """Return the norms of a difference. A rate counts by its effect on the state in a step."""
+        return np.max([stride.size**k * self.norms(d) for k, d in enumerate(entries - others)], 0)
 
     def cut(self, stride: Stride, factor: float, before: Steering) -> Steering | None:
         """Return the steering for a shorter step in place of one, unless that is at the floor."""

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.pilots import Navigator, Steering
 from dolfinx_tdbcur.method.steps import Plan
+from dolfinx_tdbcur.run.lookout import Lookout
 from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.grid import Grid, Position
 
@@ -156,7 +157,7 @@ class Feed:
             plan = self.planner(self.course.stride(start))
             return Reading(plan, self._model.users_values(), None, None)
         assert steering is not None
-        plan, after = self.course.next(start, steering, self.planner)
+        plan, after = Lookout(self.course, self.planner, start, steering).choose()
         reading = Reading(plan, self._model.users_values(), steering, after)
         if self._model.has_update and not self._agree(self._again(reading), reading):
             with together(self._model.layout.comm):

@@ -17,7 +17,7 @@ from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.state import State
-from dolfinx_tdbcur.schemes.grid import Grid, listed_times, steadied, step_size
+from dolfinx_tdbcur.schemes.grid import Grid, distinct_times, listed_times, steadied, step_size
 from dolfinx_tdbcur.schemes.tableaus import Scheme, find_scheme
 
 DEFAULT_TOL = 1e-4
@@ -30,11 +30,13 @@ class Timing:
     """The times of a run.
 
     Attributes:
-        times: The listed ones.
+        listed: Those that the user gave.
+        times: The same, with one for all that differ by round-off.
         dt: The longest step; or, with `time_tol`, the first.
         grid: The steps, unless `time_tol` chooses them.
     """
 
+    listed: np.ndarray
     times: np.ndarray
     dt: float | None
     time_tol: float | None
@@ -50,7 +52,7 @@ class Timing:
 
     def identity(self) -> dict[str, object]:
         """See `Options.identity`."""
-        words = [f"{t:.14g}" for t in self.times]
+        words = [f"{t:.14g}" for t in self.listed]
         span = f"({', '.join(words)})"
         if len(words) > _SPELT_OUT:
             checksum = zlib.crc32(span.encode())
@@ -141,9 +143,10 @@ def _timing(given: Mapping[str, object], problem: Statement) -> Timing:
             )
         now = 0.0 if inputs.time is None else float(inputs.time.value)
         times = np.array([now, now + (inputs.time is None and inputs.update is None)])
-        return Timing(times, None, None, None, Grid(times, None))
-    times = listed_times(span)
-    if dt is ... and len(times) == 2 and tol is None and not problem.steady:
+        return Timing(times, times, None, None, None, Grid(times, None))
+    listed = listed_times(span)
+    times = distinct_times(listed, problem.order)
+    if dt is ... and len(listed) == 2 and tol is None and not problem.steady:
         raise TypeError("The run needs dt, the time step; or time_tol=, to have the steps chosen.")
     size = None if dt is None or dt is ... else step_size(dt)
     if tol is None:
@@ -153,14 +156,14 @@ def _timing(given: Mapping[str, object], problem: Statement) -> Timing:
         if not problem.order:
             sizes = grid.sizes + ([steadied(size, grid.sizes[0])] if size else [])
             warn_of_own_step(problem.form, inputs, sizes, asked=size is not None)
-        return Timing(times, size, None, None, grid)
+        return Timing(listed, times, size, None, None, grid)
     if not (problem.order or problem.steady) and inputs.step is None:
         raise ValueError(
             "time_tol compares a step with two of half its length, so F must read that length "
             "from a fem.Constant. Pass it as RandomProblem(..., dt=constant)."
         )
     most = None if longest is None or longest == math.inf else step_size(longest, "max_dt")
-    return Timing(times, size, _relative(tol, "time_tol", _TIGHTEST_IN_TIME), most, None)
+    return Timing(listed, times, size, _relative(tol, "time_tol", _TIGHTEST_IN_TIME), most, None)
 
 
 def _relative(value: object, name: str, least: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 
+from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.problem.differences import Differencing
@@ -23,6 +24,11 @@ class Planner:
         save_every: The option.
         outputs: The run has some.
         watched: The user's code runs between steps, and may change data.
+
+    Attributes:
+        width: The entries that a step adds to the history.
+        trapezoidal: A stage reads the data at the start of its step too.
+        rate_independent: The form does not know the length of a step.
     """
 
     def __init__(
@@ -37,6 +43,8 @@ class Planner:
     ) -> None:
         self.model, self.watched = model, watched
         self._scheme, self._every, self._outputs = scheme, save_every, outputs
+        self.width, self.trapezoidal = max(order, 1), scheme.trapezoidal
+        self.rate_independent = not order and model.inputs.step is None
 
         @functools.lru_cache(8)
         def formula(size: float, earlier: tuple[float, ...]) -> Formula:
@@ -45,19 +53,21 @@ class Planner:
 
         self._formula = formula
 
-    def __call__(self, stride: Stride) -> Plan:
-        """Return the plan. Collective."""
+    def __call__(self, stride: Stride, held_at: float | None = None) -> Plan:
+        """Return the plan, or one in which the data stay those of some time. Collective."""
         model, size, every = self.model, stride.size, self._every
         formula = self._formula(size, stride.start.sizes)
-        start = model.data_at(stride.start.t, size) if self._scheme.trapezoidal else None
-        times, data = [stride.time(stage.fraction) for stage in formula.stages], []
-        for t, stage in zip(times, formula.stages, strict=True):
-            singles = stage.weights, [stride.time(offset) for offset in stage.offsets]
-            data.append(
-                model.stage_data(model.data_at(t, size), stage.rate / size, start, *singles)
-            )
-        apart = self._outputs and times[-1] != stride.end
-        final = model.data_at(stride.end, size) if apart else data[-1]
+
+        def read(fraction: float) -> Data:
+            return model.data_at(stride.data_time(fraction) if held_at is None else held_at, size)
+
+        start = read(0.0) if self.trapezoidal else None
+        times, data = [stride.data_time(stage.fraction) for stage in formula.stages], []
+        for stage in formula.stages:
+            earlier = [stride.value_time(c) if held_at is None else held_at for c in stage.offsets]
+            own = read(stage.fraction)
+            data.append(model.stage_data(own, stage.rate / size, start, stage.weights, earlier))
+        final = read(1.0) if self._outputs and times[-1] != stride.data_time(1.0) else data[-1]
         saved = stride.listed or (every is not None and stride.after.number % every == 0)
         return Plan(stride, formula, times, data, final, saved, self.watched)
 

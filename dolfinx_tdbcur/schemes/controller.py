@@ -67,7 +67,7 @@ class Controller:
     def stride(self, start: Position, size: float) -> Stride:
         """Return the first of equal steps, of at most a size, that end on the next listed time."""
         goal, size = self.goal(start.t), min(max(size, self.floor(start.t)), self.longest)
-        count = count_steps(goal - start.t, size)
+        count = count_steps(start.t, goal, size)
         fitted = (goal - start.t) / count
         fitted = steadied(fitted, start.sizes[0]) if start.sizes else fitted
         beyond = min((self.times[-1] - goal) / size + count - 1, max(FORESEEN, start.number))

@@ -13,6 +13,11 @@ import numpy as np
 _MOST_STEPS = 1e9
 _SAME = 1e-9  # Steps that differ by this share differ by the rounding of times.
 _REMEMBERED = 3  # Sizes of earlier steps, as many as BDF4 reads.
+_OF_TIME = 8  # Units in the last place (ulps) by which a few operations put a time off,
+_OF_ELAPSED = 1024  # and by which a sum of many steps puts off the time since the start.
+_TEN_DIGITS = 5e-10  # Of the time since the start. A shorter step spoils a low-rank velocity.
+_DISTINCT = 0.01  # This share of a step is no round-off, however coarse the floats are there.
+_SLIVER = 1e-6  # What is left of an interval joins the step before, up to this share of that.
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Stride:
     Attributes:
         remaining: The steps after it; an estimate if they are still to be chosen.
         listed: The user listed its end.
+        margins: Where the data jump at its start or its end, how far inside it they are read.
     """
 
     start: Position
@@ -38,6 +44,7 @@ class Stride:
     end: float
     remaining: int
     listed: bool = False
+    margins: tuple[float, float] = (0.0, 0.0)
 
     @property
     def after(self) -> Position:
@@ -49,10 +56,23 @@ class Stride:
         """Return the time after a part of it."""
         return self.end if fraction == 1 else self.start.t + fraction * self.size
 
-    def halves(self) -> tuple[Stride, Stride]:
-        """Return two steps that cover it."""
-        first = Stride(self.start, self.size / 2, self.time(0.5), self.remaining + 1)
-        return first, replace(self, start=first.after, size=first.size)
+    def data_time(self, fraction: float) -> float:
+        """Return the time at which a stage reads its data: on this step's side of a jump."""
+        return self.time(fraction) + {0.0: self.margins[0], 1.0: -self.margins[1]}.get(fraction, 0)
+
+    def value_time(self, fraction: float) -> float:
+        """Return that of a stage's value, or of an earlier state, which came before any jump."""
+        return self.data_time(fraction) if fraction > 0 else self.time(fraction) - self.margins[0]
+
+    def halves(self, share: float = 0.5) -> tuple[Stride, Stride]:
+        """Return two steps that cover it, of which the first takes a share."""
+        size, (early, late) = share * self.size, self.margins
+        first = Stride(self.start, size, self.time(share), self.remaining + 1, margins=(early, 0.0))
+        return first, replace(self, start=first.after, size=self.size - size, margins=(0.0, late))
+
+    def nudged(self) -> tuple[Stride, Stride]:
+        """Return two halves that differ from `halves` in their round-off, and in little else."""
+        return self.halves(0.5 + max(_SLIVER, math.ulp(self.end) / self.size))
 
 
 def listed_times(t_span: object) -> np.ndarray:
@@ -74,6 +94,31 @@ def listed_times(t_span: object) -> np.ndarray:
     return times
 
 
+def round_off(t: float, start: float) -> float:
+    """Return how far round-off may have moved a time, in a span with some start."""
+    return _OF_TIME * math.ulp(max(abs(t), abs(start))) + _OF_ELAPSED * math.ulp(t - start)
+
+
+def distinct_times(times: np.ndarray, order: int) -> np.ndarray:
+    """Return one of each run of times that differ by round-off: the first, or the span's end.
+
+    A step between two of them would divide the round-off of the states by that of the times. A form
+    of second `order` keeps that quotient as its velocity, so its times must lie further apart.
+    """
+    start, *later = times.tolist()
+    kept, step, most = [start], 0.0, _DISTINCT * np.diff(times).max()
+    for count, t in enumerate(later):
+        summed = min(count * math.ulp(max(abs(t), abs(start))), _DISTINCT * step)  # An ulp a term.
+        least = round_off(t, start) + summed
+        if order == 2:
+            following = later[min(count + 1, len(later) - 1)]
+            least += _TEN_DIGITS * (t - start) + _OF_TIME * math.ulp(following - start)
+        if t - kept[-1] > min(least, most):
+            step = t - kept[-1]
+            kept.append(t)
+    return np.array([*kept[:-1], times[-1]])
+
+
 def step_size(value: object, name: str = "dt") -> float:
     """Check a length of time."""
     if isinstance(value, bool) or not (
@@ -83,9 +128,10 @@ def step_size(value: object, name: str = "dt") -> float:
     return float(value)
 
 
-def count_steps(length: float, longest: float) -> int:
-    """Return the fewest steps that cover a length of time."""
-    return max(1, math.ceil(length / longest * (1 - 1e-14) - _SAME))
+def count_steps(start: float, end: float, longest: float) -> int:
+    """Return the fewest steps that lead from one time to another, but for round-off."""
+    slack = min(_OF_TIME * math.ulp(max(abs(start), abs(end))) / longest, _DISTINCT)
+    return max(1, math.ceil((end - start) / longest * (1 - 1e-14) - _SAME - slack))
 
 
 def steadied(size: float, before: float) -> float:
@@ -129,7 +175,7 @@ class Grid:
                 self.steps, start = self.steps + count, end
         if times[0] == self.end:
             self._legs, self.steps = [_Leg(0, 1, start, 1.0, start, True)], 1
-        self._firsts = [leg.first for leg in self._legs]
+        self._starts = [leg.start for leg in self._legs]
 
     @property
     def sizes(self) -> list[float]:
@@ -138,18 +184,27 @@ class Grid:
 
     def stride(self, start: Position) -> Stride:
         """Return the step from a position; at the end, the last one."""
-        leg = self._legs[bisect.bisect_right(self._firsts, start.number) - 1]
-        taken = start.number + 1 - leg.first
-        end = leg.end if taken >= leg.count else leg.start + taken * leg.size
-        remaining = self.steps - start.number - 1
-        return Stride(start, leg.size, end, remaining, leg.listed and taken == leg.count)
+        leg = self._legs[bisect.bisect_right(self._starts, start.t) - 1]
+        taken, size = start.number + 1 - leg.first, leg.size
+        # A checkpoint may hold steps that this grid has not, so the time decides.
+        astray = start.t not in (leg.start + (taken - 1) * size, self.end)
+        if astray or not 0 < taken <= leg.count:
+            taken = min(round((start.t - leg.start) / size) + 1, leg.count)
+        end = leg.end if taken == leg.count else leg.start + taken * size
+        size = steadied(end - start.t, size) if astray else size
+        remaining = self.steps - leg.first - taken - (start.t == self.end > leg.start)
+        return Stride(start, size, end, remaining, leg.listed and taken == leg.count)
 
 
 def _parts(
     start: float, end: float, dt: float | None, *, exact: bool
 ) -> Iterable[tuple[int, float]]:
     """Return the number of steps and the end of each run of equal ones."""
-    count = 1 if dt is None else count_steps(end - start, dt)
-    if dt is None or not exact or count == 1 or steadied((end - start) / count, dt) == dt:
+    count = 1 if dt is None else count_steps(start, end, dt)
+    if dt is None or not exact:
+        return [(count, end)]
+    if count > 1 and end - (start + (count - 1) * dt) <= _SLIVER * dt:
+        count -= 1
+    if count == 1 or steadied((end - start) / count, dt) == dt:
         return [(count, end)]
     return [(count - 1, start + (count - 1) * dt), (1, end)]

@@ -91,7 +91,7 @@ class Scheme:
         return self.rule(tuple(behind.tolist()))
 
 
-def _through(times: Sequence[float], at: float) -> tuple[float, ...]:
+def interpolation_weights(times: Sequence[float], at: float) -> tuple[float, ...]:
     """Return the weights of polynomial interpolation."""
     return tuple(float(np.prod([(at - b) / (a - b) for b in times if b != a])) for a in times)
 
@@ -104,9 +104,9 @@ def _guess(fractions: np.ndarray, stage: int, behind: tuple[float, ...]) -> Comb
     others = [c for c in others if abs(c - nearest) > 0.05]
     if not others:
         sound = len(behind) > 1 and -behind[1] * _JUMP >= 1
-        return Combination(_through(behind[: 1 + sound], at))
+        return Combination(interpolation_weights(behind[: 1 + sound], at))
     weights = np.zeros(stage + 1)
-    weights[[known[nearest], known[others[0]]]] = _through([nearest, others[0]], at)
+    weights[[known[nearest], known[others[0]]]] = interpolation_weights([nearest, others[0]], at)
     return Combination((weights[0],), tuple(weights[1:]))
 
 
@@ -138,7 +138,7 @@ def _bdf(order: int, behind: tuple[float, ...]) -> Formula:
     """Differentiate the polynomial through the new state and the earlier ones."""
     if len(behind) < order or np.diff(behind).max() * _JUMP > -1:
         return _named_dirk(f"dirk{order}", behind)
-    guess, gaps = _through(behind, 1.0), 1 - np.array(behind)
+    guess, gaps = interpolation_weights(behind, 1.0), 1 - np.array(behind)
     rate = float(np.sum(1 / gaps))
     stage = Stage(1.0, rate, (Combination(tuple(guess / gaps / rate)),), Combination(guess))
     return Formula((stage,), (Combination((0.0,), (1.0,)),), behind)

@@ -1,0 +1,157 @@
+"""`time_tol` with data that jump, pulse or turn back, and with fields at zero, by closed forms."""
+
+import operator
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from lines import constants, end_dofs, gap, line
+
+import dolfinx_tdbcur as tdb
+
+GAINS = np.array([1.0, 2.0])
+
+
+class Tank:
+    """u' = gain * inflow, in one cell. All its problems with a pulse share one compiled form."""
+
+    def __init__(self):
+        self.u, self.v, _ = line(1, ("DG", 0))
+        self.gain, self.t, self.on, self.off, self.valve = constants(self.u, 1, 0, 0, 0, 0)
+
+    def problem(self, inflow, initial=0.0, samples=None, **options):
+        F = (tdb.Dt(self.u) - self.gain * inflow) * self.v * ufl.dx
+        samples, options = samples or {self.gain: GAINS}, options or {"t": self.t}
+        return tdb.RandomProblem(F, self.u, samples=samples, initial=initial, **options)
+
+    def pulse(self, on, off):
+        self.on.value, self.off.value = on, off
+        return ufl.conditional(ufl.And(self.t >= self.on, self.t < self.off), 1.0, 0.0)
+
+
+@pytest.fixture
+def tank():
+    return Tank()
+
+
+def chosen(problem, times, most=100, entry=tdb.solve_full, **options):
+    """Return the solution, unless it takes more than so many steps."""
+    steps = iter(range(most))
+    return entry(problem, times, None, time_tol=1e-3, callback=lambda _: next(steps), **options)
+
+
+@pytest.mark.parametrize(
+    ("times", "scheme"),
+    [
+        ([0, 70, 75, 100], "dirk2"),
+        ([0, 70, 75, 100], "am2"),
+        ([0, 70 + 3e-14, 75 - 3e-14, 100], "be"),
+        ([0, 70 - 1e-9, 75 + 1e-9, 100], "dirk3"),
+        ([0, 100], "dirk2"),
+        ([0, 75], "be"),
+    ],
+)
+@pytest.mark.parametrize("start", [0, 1e9])
+def test_a_pulse_is_taken_whole_whether_listed_or_not(tank, times, scheme, start):
+    problem = tank.problem(tank.pulse(start + 70, start + 75))
+    solution = chosen(problem, np.add(start, times), 12, scheme=scheme)
+    np.testing.assert_allclose(solution.final.to_dense()[0], 5 * GAINS, rtol=1e-6)
+
+
+@pytest.mark.parametrize("times", [[0, 0.7, 1], [0, 1]])
+@pytest.mark.parametrize("past", [operator.gt, operator.ge])
+def test_an_update_may_open_a_valve_once_its_time_has_come(tank, past, times):
+    def update(t):
+        if past(t, 0.7):
+            tank.valve.value = 1.0
+
+    solution = chosen(tank.problem(tank.valve, update=update), times, entry=tdb.solve)
+    np.testing.assert_allclose(solution.final.to_dense()[0], 0.3 * GAINS, rtol=1e-6)
+
+
+def test_fixed_steps_read_a_jump_at_the_end_of_the_step(tank):
+    solution = tdb.solve_full(tank.problem(tank.pulse(1, 9)), [0, 1, 2], None, scheme="be")
+    np.testing.assert_allclose(solution.final.to_dense()[0], 2 * GAINS)
+
+
+@pytest.mark.parametrize("initial", [0.0, 0.01])
+def test_a_smooth_pulse_is_found_and_its_foot_not_followed(tank, initial):
+    problem = tank.problem(ufl.exp(-(((tank.t - 0.6) / 0.02) ** 2)), initial)
+    found = chosen(problem, (0, 1)).final.to_dense()[0]
+    np.testing.assert_allclose(found, initial + 0.02 * np.sqrt(np.pi) * GAINS, rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_pulses_at_random_times_are_found_between_those_of_the_pilots(tank):
+    starts = np.random.default_rng(0).uniform(0.3, 0.8, 12)
+    samples = {tank.gain: np.ones(12), tank.on: starts, tank.off: starts + 0.03}
+    solution = chosen(tank.problem(tank.pulse(0, 0), 0.1, samples), (0, 1), 200)
+    np.testing.assert_allclose(solution.final.to_dense()[0], 0.13, rtol=0.03)
+
+
+def test_a_fine_table_does_not_force_a_step_on_each_entry(tank):
+    def update(t):
+        tank.valve.value = np.sin(3 * round(t, 4))
+
+    found = chosen(tank.problem(tank.valve, 1.0, update=update), (0, 1), 20).final.to_dense()[0]
+    np.testing.assert_allclose(found, 1 + GAINS * (1 - np.cos(3)) / 3, rtol=3e-3)
+
+
+@pytest.mark.parametrize("times", [[0, 0.6, 0.7, 0.8], [0, 0.8]])
+@pytest.mark.slow
+def test_dirichlet_data_may_pulse(times):
+    u, v, _ = line(4)
+    (k, wall), V = constants(u, 1, 0), u.function_space
+
+    def update(t):
+        wall.value = float(0.6 <= t < 0.7)
+
+    F = (tdb.Dt(u) * v + k * u.dx(0) * v.dx(0)) * ufl.dx
+    bcs = [fem.dirichletbc(wall, end_dofs(V, 0), V)]
+    problem = tdb.RandomProblem(F, u, samples={k: GAINS}, initial=0.0, bcs=bcs, update=update)
+    fine = tdb.solve_full(problem, [0.5, 0.6 - 1e-9, 0.7 - 1e-9, 0.8], 1e-3).final.to_dense()
+    assert gap(chosen(problem, times).final, fine) < 5e-3
+
+
+def test_a_jump_of_a_capacity_keeps_the_content(tank):
+    u, capacity = tank.u, 1 + tank.pulse(0.5, 9)
+    F = (tdb.Dt(capacity * u) - tank.gain) * tank.v * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={tank.gain: GAINS}, initial=1.0, t=tank.t)
+    found = chosen(problem, [0, 0.5, 1]).final.to_dense()[0]
+    np.testing.assert_allclose(found, (1 + GAINS) / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("load", "times"),
+    [
+        (lambda t: np.sin(np.pi * t), (0, 1)),
+        (lambda t: np.interp(t, [0, 0.613, 1], [0, 1, 0]), (0, 1)),
+        (lambda t: t / 0.6 * (t < 0.6), (0, 0.6, 1)),
+        (lambda t: (1.6 - t) * (t > 0.6), (0, 1)),
+    ],
+)
+def test_load_steps_meet_the_peak_of_a_cycle(tank, load, times):
+    """The unknown remembers by how much the load has passed a limit."""
+    u, old = tank.u, tank.u.copy()
+
+    def update(t):
+        tank.valve.value = load(t)
+
+    F = (u - ufl.max_value(old, tank.valve - 0.45 * tank.gain)) * tank.v * ufl.dx
+    problem = tdb.RandomProblem(
+        F, u, previous=old, samples={tank.gain: GAINS}, initial=0.0, update=update, steady=True
+    )
+    found = chosen(problem, times, 20).final.to_dense()[0]
+    np.testing.assert_allclose(found, 1 - 0.45 * GAINS, rtol=1e-3)
+
+
+def test_a_field_of_pure_round_off_does_not_shorten_the_steps():
+    u, v, x = line(4, ("Lagrange", 1, (2,)))
+    k, t = constants(u, 1, 0)
+    nothing = ufl.sin(k * t + x) ** 2 + ufl.cos(k * t + x) ** 2 - 1
+    F = ufl.dot(tdb.Dt(u) - ufl.as_vector([-k * u[0] ** 2, nothing]), v) * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: GAINS}, initial=ufl.as_vector([1.0, 0.0]), t=t)
+    found = chosen(problem, (0, 1), 25).final.to_dense()
+    assert 0 < np.abs(found[1]).max() < 1e-15
+    np.testing.assert_allclose(found[0], 1 / (1 + GAINS), rtol=3e-3)
