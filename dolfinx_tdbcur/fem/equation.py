@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_tdbcur.fem.data import Inputs
@@ -136,6 +137,7 @@ class Equation:
         self.residual, self.jacobian = PatchForm(residual, space, u), PatchForm(jacobian, space, u)
         self.exact = given is None and not rules_interfere(residual)
         self._at_zero = lambda: with_rules(_without(residual, u), rules)
+        self._underived = lambda: with_rules(_without_gradients(derived), rules)
 
         self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
         read = self.jacobian_inputs.union(residual.coefficients())
@@ -151,11 +153,30 @@ class Equation:
         form = self._at_zero()
         return None if form.empty() else PatchForm(form, self._space, self._unknown)
 
+    @functools.cached_property
+    def reaction(self) -> tuple[fem.Form, fem.Function] | None:
+        """The Jacobian's terms without derivatives, acting on a function; None if there are none.
+
+        They are its mass, reaction and Robin terms: all that is left between two constants.
+        """
+        form = self._underived()
+        if form.empty():
+            return None
+        function = fem.Function(self._space.V)
+        return compile_form(ufl.replace(form, {form.arguments()[1]: function})), function
+
 
 def switched_by(item: ufl.Form | ufl.core.expr.Expr) -> set[ufl.Coefficient]:
     """Return the functions that conditions test. A switch has no derivative, yet is not linear."""
     switches = ufl.algorithms.extract_type(item, ufl.classes.Condition)
     return {f for switch in switches for f in ufl.algorithms.extract_coefficients(switch)}
+
+
+def _without_gradients(form: ufl.Form) -> ufl.Form:
+    """Return an expanded form with the gradients of its test and trial functions at zero."""
+    gradients = ufl.algorithms.extract_type(form, ufl.classes.Grad)
+    parts = [g for g in gradients if ufl.algorithms.extract_arguments(g)]
+    return ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts})
 
 
 def _without(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.columns.scaling import HARMLESS, NOISE
 from dolfinx_tdbcur.fem.columns.system import System
 
 _PROGRESS = 0.5  # Only an iteration that halves the residual has an update that tells the error.
-_STAGNANT = 1e-8  # Updates this small that stop shrinking are round-off.
+_PLUNGE = 1e-3  # A fall by this factor in one iteration is not the halving towards close roots.
 _FIRST_RATE = 0.3  # One ratio of residuals says little of the smooth part of the error.
 _ROUGHLY = 10.0  # An undamped step up to this many times the tolerance confirms a solution.
 _TINY = 1e-290
@@ -25,6 +26,8 @@ class Convergence:
     Attributes:
         update: The last update, relative to the field in which it is largest.
         rate: The factor by which the last iteration shrank the error, at the worst.
+        unsettled: The fields whose last update was neither within the tolerance nor harmless.
+        vanished: Those that it took down to the round-off of the first iterate.
     """
 
     def __init__(
@@ -38,6 +41,8 @@ class Convergence:
         self._state, self._iteration = state / system.scales.by_dof, 0
         self._first = self._last = system.space.field_sums(residual * residual)
         self.update, self.rate = np.inf, 1.0
+        self.unsettled = self.vanished = np.zeros(system.space.fields, dtype=bool)
+        self._start = self._norms = system.space.field_norms(self._state)
 
     def reached(
         self,
@@ -59,11 +64,15 @@ class Convergence:
         """
         space, scales, equation = self._system.space, self._system.scales, self._system.equation
         state, squares = state / scales.by_dof, space.field_sums(residual * residual)
-        self._sizes = sizes = np.maximum(
-            space.field_norms(state), scales.noise / scales.units / self._tol + _TINY
-        )
+        norms = space.field_norms(state)
+        self._sizes = sizes = np.maximum(norms, scales.noise / scales.units / self._tol + _TINY)
         moves = space.field_norms(state - self._state)
         update = float((moves / sizes).max())
+        self.unsettled = moves > max(self._tol, HARMLESS) * sizes
+        self.vanished = self.unsettled & (
+            norms < np.minimum(NOISE * self._start, _PLUNGE * self._norms)
+        )
+        self._norms = norms
         rate = max(np.sqrt(squares.sum() / self._last.sum()), update / (self.update + _TINY))
         self._iteration += 1
         if not (fresh and sure):
@@ -78,17 +87,17 @@ class Convergence:
             return True
         if fresh and sure and self._iteration > 2 and rate > (_PROGRESS if newton else 0.99):
             # A state that passes through zero has the round-off of the state before.
-            self._sizes = np.maximum(sizes, self._system.past_noise() / scales.units / _STAGNANT)
-            return bool((moves / self._sizes).max() < _STAGNANT)
+            self._sizes = np.maximum(sizes, self._system.past_noise() / scales.units / HARMLESS)
+            return bool((moves / self._sizes).max() < HARMLESS)
         if self._iteration == 1 and not (equation.linear and (newton or rate < 1e-9)):
             rate = max(rate, update if newton else _FIRST_RATE)
-        rate = max(rate, inexactness)
+        rate = max(rate, inexactness, self._system.round_off)
         return rate < 1 and update * rate / (1 - rate) <= self._tol
 
     def confirmed_by(self, step: np.ndarray) -> bool:
         """Tell whether an undamped step of Newton's method from the last iterate is short too."""
         lengths = self._system.space.field_norms(step / self._system.scales.by_dof)
-        return bool((lengths / self._sizes).max() <= _ROUGHLY * max(self._tol, _STAGNANT))
+        return bool((lengths / self._sizes).max() <= _ROUGHLY * max(self._tol, HARMLESS))
 
     @property
     def stalled(self) -> bool:

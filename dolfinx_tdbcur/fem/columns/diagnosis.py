@@ -14,9 +14,12 @@ from dolfinx_tdbcur.fem.columns.strategies import strategies
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.lowrank.layout import total
 
+SINGULAR = 5e14
+"""A condition number that leaves a solution no digit."""
+
 _BENT = 0.25  # From a miss of one half, the Jacobian may change sign on the way.
 _NUDGE = 0.2  # Of the largest move. A DOF's miss spreads to its neighbours by about so much.
-_SINGULAR = 5e14  # A condition number that leaves a solution no digit.
+_EXPLAINS = 0.1  # A constant's cancellation is some share of the condition number that it causes.
 _DIFFERENCE = 1e-6  # The step of a finite difference, in the units of the fields.
 
 
@@ -39,8 +42,8 @@ def is_straight(
     return bool(space.comm.allreduce(bool(near.all()), MPI.LAND))
 
 
-def is_singular(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """Tell by inverse iteration whether the system's matrix is singular to working precision."""
+def condition(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Estimate by inverse iteration the condition number of the matrix, with rows of equal size."""
     comm, units = system.space.comm, system.scales.by_dof
     rows = scaling.multiply(system.matrix, (units / system.unit)[:, None], absolute=True)[:, 0]
     vector = np.random.default_rng(comm.rank).uniform(-0.5, 1, len(rows))
@@ -48,15 +51,35 @@ def is_singular(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> 
     for _ in range(2):
         vector = inverse(rows * vector / length) / units
         length = float(np.sqrt(total(comm, np.array([vector @ vector]))[0]))
-    return not length < _SINGULAR
+    return np.inf if np.isnan(length) else length
 
 
-def is_singular_anew(system: System) -> bool:
-    """As `is_singular`, by a factorisation of its own. A matrix that is not finite is not."""
+def resolves_constants(system: System, solver: Newton, u: np.ndarray) -> bool:
+    """Tell whether weakly held constants explain the condition number, and the factors serve them.
+
+    Round-off in the entries of a matrix partly cancels, so LU often does better than that number.
+    """
+    pairs = zip(system.levels, system.cancellations, strict=True)
+    weak = [level for level, cancellation in pairs if cancellation > _EXPLAINS * SINGULAR]
+    space, units, base = system.space, system.scales.by_dof, system.residual(u)
+    for level in weak:
+        shift = _NUDGE * level.one * units
+        miss = solver.missed(shift, system.residual(u + shift) - base)
+        if (
+            not space.field_norms(miss / units).max()
+            < _BENT * space.field_norms(shift / units).max()
+        ):
+            return False
+    return bool(weak)
+
+
+def is_singular(system: System) -> bool:
+    """Tell by a factorisation of its own whether the matrix is finite, and yet has no inverse."""
     solver = Newton(system, strategies(system.space, {}, "saddle").pivoting)
     try:
-        finite = np.isfinite(system.matrix.norm())
-        return bool(finite and (not solver.factorise() or is_singular(system, solver.inverse)))
+        if not np.isfinite(system.matrix.norm()):
+            return False
+        return not solver.factorise() or condition(system, solver.inverse) >= SINGULAR
     finally:
         solver.destroy()
 

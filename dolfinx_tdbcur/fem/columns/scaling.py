@@ -13,6 +13,9 @@ from dolfinx_tdbcur.fem.space import Space
 NOISE = 200 * np.finfo(float).eps
 """Round-off after assembly and a solve, relative to the terms."""
 
+HARMLESS = 1e-8
+"""A relative error that passes for round-off without a closer look."""
+
 _LEAST_UNIT = 1e-200  # Its inverse, and the squares of values down to 1e-308 in it, are in range.
 _UNDERFLOW = 1e-290  # Below it, products with the weights of small cells lose digits.
 _MILD = 25.0  # A diagonal within this many times its row's sum takes ILU under ten iterations.

@@ -16,12 +16,15 @@ from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data
 
 _SOUND_DATA = 0.01  # Quadrature and interpolation of data that balance move a solution by less.
+_BLURRED = 1e-4  # Round-off above the default `tol` is worth a warning.
+_NOISE_MARGIN = 10.0  # Round-off is measured once, and differs among samples and steps.
 _BALANCINGS = 3  # Each gains the digits of a finite difference.
 _SINGULAR = (
     "its Jacobian is singular",
     "Look for a field, or a part of the mesh, that no condition or term holds in place, such as a "
     "body that is free to turn; for an equation that repeats another; and for a pair of elements "
-    "that is not stable",
+    "that is not stable. A term that is below the round-off of the others holds nothing, as with "
+    "the mass in a very long step",
 )
 _SHORT = (
     "The petsc_options stopped Newton's method before it was as accurate as this run needs, and it "
@@ -31,6 +34,21 @@ _UNBALANCED = (
     "The Jacobian is singular, since a field is fixed only up to a constant, and the data do not "
     "balance, so the equations have no solution. The net source or inflow was taken out. Make it "
     "zero, or give that field a Dirichlet condition or an open boundary."
+)
+_ILL_CONDITIONED = (
+    "The Jacobian is nearly singular, and round-off leaves a relative error of about {:.0e} in the "
+    "samples that are solved in full. Take shorter steps, lessen the contrast in the coefficients "
+    "or the cells, or hold the field more firmly."
+)
+_RELEASED = (
+    "The Jacobian is singular to working precision: the terms that fix a field's constant, such as "
+    "its mass or a loss, are below the round-off of the others. That field's mean was kept as it "
+    "was, which may be wrong. Take shorter steps, lessen the contrast in the coefficients or the "
+    "cells, or give the field a Dirichlet condition."
+)
+_NOT_UNIQUE = (
+    "The Jacobian is singular, since nothing fixes the level of a field on which the coefficients "
+    "depend. The result is one solution of many. Give that field a Dirichlet condition."
 )
 
 
@@ -155,7 +173,7 @@ class ColumnSolver:
                 u = self._plain(before)
             else:
                 u = self._shortcut(guess, before)
-            u = self._balanced(u) if system.floating else u
+            u = self._balanced(u, before) if system.floating else u
         findings.stages, findings.work = findings.stages + 1, findings.work + system.work - work
         findings.factorisation = self._last.factorisation
         return u
@@ -184,9 +202,9 @@ class ColumnSolver:
         mild = scales.mild and not repeated
         return "saddle" if scales.constraints.any() else "mild" if mild else "stiff"
 
-    def _balanced(self, u: np.ndarray) -> np.ndarray:
+    def _balanced(self, u: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Meet the equations that the pins replaced, and put the free constants' means at zero."""
-        system = self.system
+        system, comm = self.system, self.system.space.comm
         for _ in range(_BALANCINGS):
             sink, effect = diagnosis.imbalance(system, self._last, u)
             if not effect > self._tol:
@@ -195,9 +213,17 @@ class ColumnSolver:
                 self.findings.complaints["balance"] = _UNBALANCED
             system.sink = system.sink + sink
             u = self._plain(u)
+        # In div(k(u) grad(u)), a shift goes unnoticed at a uniform start but not at the solution.
+        free = system.floating if system.equation.linear else system.unnoticed(system.floating, u)
         for level in system.floating:
-            self.findings.pins.add(level.pin)
-            u = level.centred(system.space.comm, u[:, None])[:, 0]
+            if level in system.released:
+                self.findings.complaints["released"] = _RELEASED
+                u = before + level.centred(comm, (u - before)[:, None])[:, 0]
+            elif level in free:
+                self.findings.pins.add(level.pin)
+                u = level.centred(comm, u[:, None])[:, 0]
+            else:
+                self.findings.complaints["unique"] = _NOT_UNIQUE
         return u
 
     def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -218,23 +244,31 @@ class ColumnSolver:
         foreign = self._calibrated and self._calibrated[0] != self._sample
         if foreign and system.space.fields > 1 and not system.equation.linear:
             self._calibrated = None  # What is round-off in another sample may count in this.
-        for way in ("tuned", "pivoting", "line_search"):
+        for way in ("tuned", "pivoting", "line_search", "direct"):
+            if way == "direct" and (self._last.factorises or not system.round_off):
+                break
             u = self._attempt(way, before)
+            if u is not None and not self._last.accurate:
+                u = self._finish(u)
             if u is not None:
-                return u if self._last.accurate else self._finish(u)
+                return u
             causes[way], self._calibrated = self._last.cause(), None
         # A failed iteration may end at any Jacobian, so it is the first that is judged.
         self._calibrate(before, scaled=True)
         self._calibrated = None
-        if diagnosis.is_singular_anew(system):
+        if not diagnosis.is_singular(system):
+            raise StageFailure(causes["pivoting"])
+        if not system.release(before):
             raise StageFailure(*_SINGULAR)
-        raise StageFailure(causes["pivoting"])
+        return self._plain(before)
 
-    def _finish(self, u: np.ndarray) -> np.ndarray:
+    def _finish(self, u: np.ndarray) -> np.ndarray | None:
+        """Go on from where the user's options stopped. Return None if the Jacobian is singular."""
         better = self._attempt("finishing", u)
-        if better is None:
-            self.findings.complaints["options"], self._calibrated = _SHORT, None
-        return u if better is None else better
+        if better is not None or self.system.condition >= diagnosis.SINGULAR:
+            return better
+        self.findings.complaints["options"], self._calibrated = _SHORT, None
+        return u
 
     def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
         system, scaled = self.system, getattr(self._strategies["stiff"], way).scaled
@@ -243,13 +277,35 @@ class ColumnSolver:
         u = self._run(way, start, matrix, lag)
         if u is not None and system.scales.outgrown_by(system.space, u):
             u = self._run(way, u, self._calibrate(u, scaled=scaled), lag)
-        # LU may pass over a pivot of mere round-off, and give one solution of many.
-        if u is not None and new and self._last.factorises:
-            u = None if diagnosis.is_singular(system, self._last.inverse) else u
+        doubtful = new or system.round_off or self._last.noise is not None
+        if u is not None and self._last.factorises and doubtful:
+            known = system.round_off
+            system.condition = diagnosis.condition(system, self._last.inverse)
+            singular = system.condition >= diagnosis.SINGULAR
+            if singular and not diagnosis.resolves_constants(system, self._last, u):
+                u = None  # LU may pass over a pivot of mere round-off, and give one of many.
+            elif not known and system.round_off > self._tol:
+                matrix = "none"  # A small residual proved less than it seemed to.
+                u = self._run(way, u, matrix, lag)
+        if u is not None and self._last.noise is not None:
+            self._note_noise(u, self._last.noise)
         # A start that is the solution already leaves the matrix as it was.
         untouched = matrix == "none" and not self._last.snes.getIterationNumber()
-        self._holder = None if u is None or untouched else (self._data, self._sample)
+        assembled = self._last.strategy.newton and not untouched
+        self._holder = (self._data, self._sample) if u is not None and assembled else None
         return u
+
+    def _note_noise(self, u: np.ndarray, noise: np.ndarray) -> None:
+        """Count round-off that stopped a solve as the fields' own, or warn if it was amplified."""
+        system, findings = self.system, self.findings
+        if not system.round_off:
+            earlier = findings.noise or [system.scales.noise]
+            findings.noise = [np.maximum(norms, _NOISE_MARGIN * noise) for norms in earlier]
+            return
+        sizes = system.space.field_rms(u) * system.space.volumes
+        error = min(np.max(noise / sizes, where=noise > 0, initial=0), system.round_off)
+        if error > max(self._tol, _BLURRED):
+            findings.complaints["round-off"] = _ILL_CONDITIONED.format(error)
 
     def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
         self.system.calibrate(u, scaled=scaled, symmetric=self._strategies["stiff"].tuned.symmetric)

@@ -6,7 +6,7 @@ import itertools
 import re
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from petsc4py import PETSc
@@ -34,6 +34,11 @@ _BLIND_TO_SCALE = re.compile(
     r"|snes_linesearch_type=(none|basic)|ksp_(type|max_it)=.*|mat_mumps_icntl_\d+=.*"
     r"|pc_(type|hypre_type|factor_mat_\w+)=.*"
 )
+# With these, SNES does other than solve with the assembled Jacobian once in each iteration.
+_NOT_NEWTON = re.compile(r"snes_type=(?!newtonls$|ksponly$).*|(npc_|snes_mf|snes_fd).*")
+# A solve that fails in every way is an error in any case. The others would overwrite the Jacobian,
+# which later solves read, and they do not change a solution.
+_IGNORED = ("error_if_not_converged", "pc_factor_in_place", "ksp_diagonal_scale")
 _serial = itertools.count()
 
 
@@ -50,6 +55,8 @@ class Strategy:
         lag_factors: An LU factorisation preconditions later Jacobians until GMRES slows.
         tune_ksp: The linear tolerance follows Newton's.
         symmetric: The linear solver needs a symmetric matrix.
+        newton: It is Newton's method, whose updates tell the error. Any other runs as it would in
+            `NonlinearProblem`, and Newton's method goes on from its result.
     """
 
     options: Options
@@ -59,15 +66,22 @@ class Strategy:
     lag_factors: bool
     tune_ksp: bool
     symmetric: bool
+    newton: bool = True
 
 
 class Strategies(NamedTuple):
-    """The ways to try in turn, and one to go on from where the user's tolerances stopped short."""
+    """Three ways to try in turn, and two for what the user's options cannot do.
+
+    Attributes:
+        finishing: Goes on from where their tolerances or their method stopped short.
+        direct: Stands in for their Krylov method where the Jacobian is nearly singular.
+    """
 
     tuned: Strategy
     pivoting: Strategy
     line_search: Strategy
     finishing: Strategy
+    direct: Strategy
 
 
 def _direct(space: Space, *, pivoting: bool) -> Options:
@@ -103,8 +117,7 @@ def _fast(space: Space, kind: Kind) -> Options:
 
 def strategies(space: Space, user: Options, kind: Kind) -> Strategies:
     """Return the strategies for a space and a kind of Jacobian."""
-    # A solve that fails in every way is an error in any case.
-    user = {k.lstrip("-"): v for k, v in user.items() if not k.endswith("error_if_not_converged")}
+    user = {k.lstrip("-"): v for k, v in user.items() if not k.endswith(_IGNORED)}
     own_solver = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}.isdisjoint(user)
     symmetric = not _SYMMETRIC.isdisjoint({user.get("ksp_type"), user.get("pc_type")})
 
@@ -126,10 +139,17 @@ def strategies(space: Space, user: Options, kind: Kind) -> Strategies:
             symmetric=symmetric,
         )
 
-    solvers = {k: v for k, v in user.items() if not re.match(r"snes_|ksp_(\w*tol|max_it)$", k)}
-    return Strategies(
-        strategy(user, tuned=True), strategy(user), strategy(user, "bt"), strategy(solvers)
-    )
+    solvers = {k: v for k, v in user.items() if not re.match(r"snes_|npc_|ksp_(\w*tol|max_it)$", k)}
+    finishing, direct = strategy(solvers), strategy({})
+    if not any(_NOT_NEWTON.fullmatch(f"{key}={value}") for key, value in user.items()):
+        tuned = strategy(user, tuned=True)
+        return Strategies(tuned, strategy(user), strategy(user, "bt"), finishing, direct)
+    # Each method has its own line search and limit of iterations, so only the linear solver is set.
+    linear = {k: v for k, v in finishing.options.items() if not k.startswith("snes_")}
+    if "snes_mf" in user:  # There is no matrix to factorise.
+        linear = {}
+    other = replace(finishing, options=linear | user, scaled=False, tune_ksp=False, newton=False)
+    return Strategies(other, finishing, strategy(solvers, "bt"), finishing, direct)
 
 
 class Prefix:

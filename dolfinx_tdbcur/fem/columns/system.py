@@ -15,8 +15,10 @@ from dolfinx_tdbcur.fem.columns.null_space import Level
 from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.equation import Equation
 from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.lowrank.layout import total
 from dolfinx_tdbcur.lowrank.selection import take_rows
 
+_EPS = float(np.finfo(float).eps)
 _NO_GAP = 1e-6  # Dirichlet data this near the state, relative to its field, need no lifting.
 _CANCELLED = 1e-13  # A sum of terms that is this share of their size is zero.
 _CALL = 8e4  # Nanoseconds beside the kernels: in Python,
@@ -36,7 +38,11 @@ class System:
         work: The nanoseconds of all work so far, estimated from counts.
         scales: The sizes of the fields, at the last calibration.
         levels: The constants that no Dirichlet condition fixes.
-        floating: Those that the stage at hand leaves free.
+        floating: Those that the stage at hand leaves free,
+        released: and those among them that it holds, but too weakly for double precision.
+        condition: The condition number of a Jacobian since the last calibration, if one is known.
+        cancellations: For each constant, the sum of the diagonal of `matrix` over the sum of all
+            entries. It follows the condition number as steps lengthen, and takes no solve.
         dropped: For each of those, the last residual of the equation that its pin replaces.
         sink: Subtracted from the residual, to make up for data that do not balance.
     """
@@ -60,6 +66,9 @@ class System:
         self.unit = self.gain = self._balance = np.ones(space.owned)
         self.levels = self._levels = null_space.levels(space, self.free)
         self.floating: list[Level] = []
+        self.released: list[Level] = []
+        self.condition, self.cancellations = 0.0, np.zeros(len(self.levels))
+        self._probe, self._product = self.matrix.createVecs()
         self._lift, self.version, self.work = False, 0, 0.0
         self.entries = float(self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"])
         self.residual_work = space.comm.allreduce(equation.residual.work)
@@ -68,7 +77,7 @@ class System:
 
     def destroy(self) -> None:
         """Free the PETSc objects, and the communicators that they hold."""
-        for item in (self.matrix, self._unit_vector, self._gain_vector):
+        for item in (self.matrix, self._unit_vector, self._gain_vector, self._probe, self._product):
             item.destroy()
 
     def load(self, data: Data, sample: int, past: np.ndarray) -> None:
@@ -77,7 +86,7 @@ class System:
         self._set_pasts(past)
         if data is not self._data:
             self._data, self._values = data, self._boundary.everywhere.at(data)
-        self._past, self._lift = past, False
+        self._past, self._lift, self.released = past, False, []
         self.sink: np.ndarray | float = 0.0
         self._dirichlet = self._values(np.array([sample]))[:, 0]
 
@@ -164,6 +173,33 @@ class System:
     def _scale_jacobian(self) -> None:
         self.matrix.diagonalScale(self._gain_vector, self._unit_vector)
         self.matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
+        self.cancellations = self._cancellations()
+
+    def _cancellations(self) -> np.ndarray:
+        if not self.levels:
+            return np.zeros(0)
+        self.matrix.getDiagonal(self._product)
+        diagonal, sums = np.abs(self._product.array_r), []
+        for level in self.levels:
+            self._probe.array_w[:] = level.one
+            self.matrix.mult(self._probe, self._product)
+            terms = 0.0 if level in self.floating else diagonal @ level.one**2
+            sums.append((terms, level.one @ self._product.array_r))
+        terms, nets = np.abs(total(self.space.comm, np.array(sums))).T
+        return terms / np.maximum(nets, _EPS * terms + np.finfo(float).tiny)
+
+    @property
+    def round_off(self) -> float:
+        """The relative error that a factorisation of `matrix` may leave; 0 if that is harmless."""
+        error = _EPS * float(self.cancellations.max(initial=self.condition))
+        return error if error > scaling.HARMLESS else 0.0
+
+    def contrast(self) -> float:
+        """Return the ratio of the strongest to the weakest terms in a field, as far as it shows."""
+        diagonal = np.abs(self.diagonal()) * self.free
+        inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        spreads = self.space.field_maxima(diagonal) * self.space.field_maxima(inverses)
+        return float(self.cancellations.max(initial=spreads.max()))
 
     def same_step(self, data: Data, other: Data) -> bool:
         """Tell whether two stages have about the same sigma."""
@@ -191,6 +227,7 @@ class System:
     def calibrate(self, u: np.ndarray, *, scaled: bool, symmetric: bool) -> None:
         """Choose the scales from the state `u`, and leave its scaled Jacobian in `matrix`."""
         space, dofs, self._lift = self.space, self._boundary.dofs, False
+        self.condition = 0.0
         with_data = u.copy()
         with_data[dofs] = self._dirichlet
         self.scales = scales = scaling.measure(
@@ -218,7 +255,7 @@ class System:
         return bool((self.space.field_rms(change) <= _CANCELLED * terms).all())
 
     def _has_mass(self, level: Level, u: np.ndarray) -> bool:
-        """Tell whether the constant acts both now and from the past, and so is never free."""
+        """Tell whether the constant plainly acts both now and from the past, so is never free."""
         before, shift = self.raw_residual(u).copy(), self._shift(level) * level.one
         if self._unmoved(level, self.raw_residual(u + shift) - before):
             return False
@@ -227,14 +264,52 @@ class System:
         self._set_pasts(self._past)
         return not self._unmoved(level, change)
 
-    def find_floating(self, u: np.ndarray) -> bool:
-        """Find the constants that this stage leaves free, and tell whether they are others now."""
-        if not self._levels:
-            return False
-        before, base = self.floating, self.raw_residual(u).copy()
-        self.floating = [
+    def unnoticed(self, levels: list[Level], u: np.ndarray) -> list[Level]:
+        """Return those of some constants whose shift is lost in the residual's largest terms."""
+        if not levels:
+            return []
+        base = self.raw_residual(u).copy()
+        return [
             level
-            for level in self._levels
+            for level in levels
             if self._unmoved(level, self.raw_residual(u + self._shift(level) * level.one) - base)
         ]
+
+    def _is_held(self, level: Level, u: np.ndarray) -> bool:
+        """Tell whether a constant enters the sum of some component's equations, however weakly.
+
+        Derivatives drop out of that sum. So it is assembled without them, and their round-off.
+        """
+        if self.equation.reaction is None:
+            return False
+        form, direction = self.equation.reaction
+        direction.x.array[: self.space.owned] = level.one
+        direction.x.scatter_forward()
+        # A loss such as u**4 has no slope at zero.
+        for shift in (0.0,) if self.equation.linear else (0.0, self._shift(level)):
+            self._set(self._inputs.state, u + shift * level.one)
+            self._residual.array.fill(0.0)
+            fem.assemble_vector(self._residual.array, form)
+            self._residual.scatter_reverse(la.InsertMode.add)
+            terms = [other.one * self._residual.array[: len(u)] for other in self.levels]
+            sums = np.array([(part.sum(), np.abs(part).sum()) for part in terms])
+            nets, sizes = total(self.space.comm, sums).T
+            if (np.abs(nets) > _CANCELLED * sizes).any():
+                return True
+        return False
+
+    def find_floating(self, u: np.ndarray) -> bool:
+        """Find the constants that this stage leaves free, and tell whether they are others now."""
+        before, unnoticed = self.floating, self.unnoticed(self._levels, u)
+        self.floating = [
+            level
+            for level in self.levels
+            if level in self.released or (level in unnoticed and not self._is_held(level, u))
+        ]
         return self.floating != before
+
+    def release(self, u: np.ndarray) -> bool:
+        """Count as free the constants that are held below round-off, and tell if there are any."""
+        found = self.unnoticed([level for level in self.levels if level not in self.floating], u)
+        self.released = self.released + found
+        return bool(found)

@@ -6,6 +6,8 @@ import re
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
+from lines import constants, end_dofs, gap, line, written_loop
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -31,6 +33,8 @@ def heat():
         {"snes_stol": 0.1, "snes_error_if_not_converged": True},
         {"snes_type": "ksponly"},
         {"snes_type": "newtontr"},
+        {"snes_type": "qn"},
+        {"pc_factor_in_place": True},
         {"snes_convergence_test": "skip", "snes_max_it": 1},
         {"snes_rtol": 1e-9, "snes_linesearch_type": "bt"},
         {"snes_lag_jacobian": 3},
@@ -48,6 +52,43 @@ def test_options_keep_the_answer(heat, options):
     assert relative_errors(case.V, state.to_dense(), exact).max() < 1e-6
     state = tdb.solve_full(problem, case.t_span, case.dt, samples=[3]).final
     assert relative_errors(case.V, state.to_dense(), exact[:, [3]]).max() < 1e-10
+
+
+METHODS = "newtontr newtontrdc qn ngmres anderson nrichardson ncg ksponly vinewtonrsls vinewtonssls"
+
+
+@pytest.fixture(scope="module", params=[0, 2], ids=["linear", "nonlinear"])
+def rod(request):
+    """Return what states a problem with Dirichlet data to lift, and its last states."""
+    u, v, _ = line(6)
+    (k,), old, V = constants(u, 1.0), u.copy(), u.function_space
+    F = ((u - old) / 0.01 * v + k * (1 + u**request.param) * u.dx(0) * v.dx(0)) * ufl.dx
+    given = {"samples": {k: np.linspace(1, 2, 8)}, "bcs": [fem.dirichletbc(1.0, end_dofs(V, 0), V)]}
+    exact = written_loop(F, u, start=0.0, times=[0, 0.01, 0.02], old=old, **given)
+    return {"F": F, "u": u, "previous": old, "initial": 0.0, **given}, exact
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"snes_type": name} for name in METHODS.split()),
+        {"snes_type": "qn", "ksp_atol": 1e-30},  # Newton's method then finishes unscaled too.
+        {"snes_type": "ngmres", "npc_snes_type": "newtonls"},
+        {"snes_mf": None},
+        {"snes_mf_operator": None},
+        {"snes_fd": None},
+        {"pc_type": "ilu", "pc_factor_in_place": None},
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_in_place": True},
+        {"ksp_type": "gmres", "ksp_diagonal_scale": None},
+    ],
+    ids=str,
+)
+def test_any_method_of_a_plain_loop_serves(rod, options):
+    arguments, exact = rod
+    problem = tdb.RandomProblem(**arguments, petsc_options=options)
+    assert gap(tdb.solve(problem, (0, 0.02), 0.01, tol=1e-6).final, exact) < 1e-6
+    assert gap(tdb.solve_full(problem, (0, 0.02), 0.01).final, exact) < 1e-10
 
 
 def test_the_monitor_shows_the_norms_of_a_plain_loop(heat, capfd):

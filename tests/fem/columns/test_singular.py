@@ -121,3 +121,14 @@ def test_a_least_residual_that_is_no_root_is_not_taken_for_one(options, newton_t
     problem = tdb.RandomProblem(F, u, samples={a: [0.9]}, initial=1.0, petsc_options=options)
     with pytest.raises((tdb.SampleError, tdb.AccuracyWarning)):
         tdb.solve_full(problem, (0, 0.5), 0.5, scheme="be", newton_tol=newton_tol)
+
+
+@pytest.mark.slow
+def test_a_level_on_which_the_coefficients_depend_is_not_shifted():
+    u, v, x = line(8, ("Lagrange", 2))
+    (k,) = constants(u, 1.0)
+    F = ((1 + u**2) * u.dx(0) * v.dx(0) - k * (x - 0.5) * v) * ufl.dx
+    with pytest.warns(tdb.AccuracyWarning, match="one solution of many"):
+        state = tdb.solve_full(tdb.RandomProblem(F, u, samples={k: [12.0]}, steady=True)).final
+    ends = state.at([0.0, 1.0])[0]
+    assert np.diff(ends + ends**3 / 3) == pytest.approx(1.0, rel=1e-4)
