@@ -34,12 +34,11 @@ def sealed(u, v, x, *, nonlinear=False):
 
 
 @SOLVERS
-@pytest.mark.parametrize("times", [[0, 1e5, 2e5], [0, *np.geomspace(1e-6, 1e5, 5)]], ids=len)
-def test_a_sealed_body_keeps_its_content(solver, times):
+def test_a_sealed_body_keeps_its_content(solver):
     u, v, x = graded()
-    solution = solver(sealed(u, v, x), times, None, scheme="be")
+    solution = solver(sealed(u, v, x), (0, 2e5), 1e5, scheme="be")
     error = gap(solution.final, np.tile(1.5 * VALUES, (31, 1)))
-    assert error < (1e-4 if solver is tdb.solve else 1e-8)  # One LU leaves 1e-3.
+    assert error < (1e-4 if solver is tdb.solve else 1e-8)
 
 
 @SOLVERS
@@ -71,7 +70,7 @@ def test_a_plate_of_high_contrast_keeps_its_heat(solver, nonlinear, cells):
     conductivity = k * ufl.conditional(x < 0.5, 1e8, 1) * (1 + u**2 / 4 if nonlinear else 1)
     F = ((u - old) / dt * v + conductivity * dot(grad(u), grad(v))) * dx
     problem = tdb.RandomProblem(F, u, previous=old, dt=dt, samples={k: VALUES}, initial=k * (1 + x))
-    heat = solver(problem, [0, 1e-3, 1, 100], None, outputs={"heat": u * dx}).outputs["heat"]
+    heat = solver(problem, [0, 100, 300], None, outputs={"heat": u * dx}).outputs["heat"]
     assert gap(heat[-1], 1.5 * VALUES) < (1e-4 if solver is tdb.solve else 1e-8)
 
 

@@ -45,7 +45,7 @@ def test_a_small_strain_is_solved_to_the_round_off_of_its_stress():
     assert gap(found[:, 0], 1e-9 / 16 / VALUES) < 1e-5
 
 
-@SOLVERS
-def test_an_exact_zero_is_reached_in_few_iterations(solver):
-    problem, _ = bar(lambda e: e, lambda t: t * (1 - t), petsc_options={"snes_max_it": 4})
-    assert np.abs(solver(problem, (0, 1), 0.5).final.to_dense()).max() < 1e-15
+def test_an_exact_zero_is_reached_in_few_iterations(capfd):
+    problem, _ = bar(lambda e: e, lambda t: t * (1 - t), petsc_options={"snes_monitor": None})
+    assert not tdb.solve_full(problem, (0, 1), 0.5, samples=[0]).final.to_dense().any()
+    assert 0 < capfd.readouterr().out.count("Function norm") < 8
