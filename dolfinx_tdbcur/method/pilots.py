@@ -52,7 +52,7 @@ class Steering:
         size: The size to try.
         held: The steps for which it may not grow.
         swerve: The most by which a pilot swerved in the last step.
-        scattered: The data have jumped in some pilots only, so may in other samples at any time.
+        scattered: The data have jumped or turned in some pilots only, and may yet in any sample.
     """
 
     pilots: Trajectories
@@ -235,14 +235,17 @@ class Navigator:
             return None
         return replace(before, size=factor * stride.size, held=_WAIT)
 
-    def overrun(self, stride: Stride, after: Steering, bend: float) -> float | None:
-        """Return the factor on a step in which some sample swerved far more than the pilots."""
+    def overrun(self, stride: Stride, after: Steering, bend: float, least: float) -> float | None:
+        """Return the factor on a step in which some sample swerved far more than the pilots.
+
+        It leaves the step at least `least` long, and is None if that would not halve it.
+        """
         controller = self.controller
         usual = max(after.swerve, controller.tol ** (2 / (controller.order + 1)), self._noise)
         finest = _FINEST * (stride.end - controller.times[0])
-        if bend <= _SWERVE * usual or stride.size <= finest:
+        if bend <= _SWERVE * usual or stride.size <= max(finest, 2 * least):
             return None
-        return max((usual / bend) ** 0.5, CUT)
+        return max((usual / bend) ** 0.5, CUT, least / stride.size)
 
 
 def at_floor(error: SampleError) -> SampleError:

@@ -17,6 +17,9 @@ from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.grid import Grid, Position
 
 _MOST_BYTES = 2**26  # Of data that differ from stage to stage, in the steps that are read ahead.
+# Without a rate, a sample that yields bends however short the step, and yet has no error unless its
+# load turns. So it cuts the steps to no more than so many in the span.
+_LOAD_STEPS = 24
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,9 @@ class Feed:
         after = self._queue[plan.number - self.current.plan.number].after
         if not isinstance(self.course, Navigator) or after is None:
             return False
-        factor = self.course.overrun(plan.stride, after, swerve)
+        times, exact = self.course.controller.times, self.planner.rate_independent
+        least = (times[-1] - times[0]) / _LOAD_STEPS if exact and not after.scattered else 0.0
+        factor = self.course.overrun(plan.stride, after, swerve, least)
         return factor is not None and self.cut(plan, factor)
 
     def ahead(self, count: int) -> list[Plan]:

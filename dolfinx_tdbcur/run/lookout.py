@@ -23,7 +23,7 @@ from dolfinx_tdbcur.schemes.events import Signal, Survey, first_peak
 from dolfinx_tdbcur.schemes.grid import Position, Stride, round_off
 
 _READINGS = 256  # At least so many in the span. A shorter pulse may fall between two.
-_BLIND = 4  # So many of their gaps make the longest step, once samples jump at times of their own.
+_BLIND = 4  # So many of their gaps make the longest step, once samples have events of their own.
 _MARGIN = 1e-3  # Of time_tol times a step: a jump so near to its start or end counts as there.
 _WIDEST_MARGIN = 1 / 64  # Of a step, which keeps it clear of the stages.
 _SHORTEST = 0.25  # Of a step, and of the gap between readings: what a cut for smooth data leaves.
@@ -150,7 +150,9 @@ class Lookout:
                 return self._until(stride.time(float(share)), stride)
         # Without a rate, a step is exact unless its load turns back, which two halves may not show.
         if self._planner.rate_independent and (turn := survey.turn()) is not None:
-            return self._until(turn, stride)
+            t, shared = turn
+            self._scattered |= not shared
+            return self._until(t, stride)
         return None
 
     def _until(self, end: float, stride: Stride) -> Stride:

@@ -141,19 +141,20 @@ class Survey:
                 return None
         return early
 
-    def turn(self) -> float | None:
-        """Return the first time at which some channel turns back, if there is one."""
+    def turn(self) -> tuple[float, bool] | None:
+        """Return when a channel first turns back, and whether all pilots that move turn then."""
         near, norms = self._tol * self._gap, self._signal.norms
         times = [self._start, self._start + near, *self._times[1:-1], self._end - near, self._end]
         moves = (new - old for old, new in itertools.pairwise(map(self._at, times)))
         for k, (one, other) in enumerate(itertools.pairwise(moves)):
             opposed = norms(one + other) < norms(one - other)
-            for channel, pilot in np.argwhere(
-                self._real(opposed * np.minimum(norms(one), norms(other)), 0.0)
-            ).tolist():
+            least = np.minimum(norms(one), norms(other))
+            turning = self._real(opposed * least, 0.0)
+            for channel, pilot in np.argwhere(turning).tolist():
                 t = self._farthest(times[k], times[k + 2], channel, pilot)
                 if self._start + near < t < self._end - near:
-                    return t
+                    moving = self._real(least, 0.0).any(axis=0)
+                    return t, bool(turning.any(axis=0)[moving].all())
         return None
 
     def _farthest(self, early: float, late: float, channel: int, pilot: int) -> float:

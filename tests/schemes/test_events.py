@@ -146,6 +146,18 @@ def test_load_steps_meet_the_peak_of_a_cycle(tank, load, times):
     np.testing.assert_allclose(found, 1 - 0.45 * GAINS, rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_samples_that_yield_one_by_one_do_not_make_load_steps_crawl(tank):
+    u, old, limits = tank.u, tank.u.copy(), np.linspace(0.2, 1.1, 40)
+    F = (u - ufl.max_value(old, ufl.sin(np.pi * tank.t) - tank.gain)) * tank.v * ufl.dx
+    problem = tdb.RandomProblem(
+        F, u, previous=old, samples={tank.gain: limits}, initial=0.0, t=tank.t, steady=True
+    )
+    found = chosen(problem, (0, 1), 35).final.to_dense()[0]
+    np.testing.assert_allclose(found, np.maximum(1 - limits, 0), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_field_of_pure_round_off_does_not_shorten_the_steps():
     u, v, x = line(4, ("Lagrange", 1, (2,)))
     k, t = constants(u, 1, 0)
