@@ -12,12 +12,12 @@ from dolfinx_tdbcur.inputs.expansion.kernels import Covariance
 from dolfinx_tdbcur.inputs.random_field import RandomField
 from dolfinx_tdbcur.inputs.tables.read import read_samples
 from dolfinx_tdbcur.lowrank.layout import group_comm
-from dolfinx_tdbcur.method.control import RankBand
+from dolfinx_tdbcur.method.error.rank import RankBand
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.results.solution import Solution
-from dolfinx_tdbcur.run.loading import load
+from dolfinx_tdbcur.run.files.loading import load
 from dolfinx_tdbcur.run.solve import solve, solve_full
 from dolfinx_tdbcur.run.stepper import Stepper
 

@@ -147,6 +147,16 @@ class Inputs:
             self.pasts[slot] = _copy_of(self._mesh, self.unknown)
         return self.pasts[slot]
 
+    def known_functions(self) -> dict[fem.Function, str]:
+        """Return the slot of each known function, and of the user's `previous`."""
+        slots = {function: slot for slot, function in self.pasts.items()}
+        return slots if self.previous is None else slots | {self.previous: "0"}
+
+    def stage_constants(self) -> dict[fem.Constant, tuple[str, int]]:
+        """Return the constants by which a stage differences in time, with their kind and number."""
+        kinds = {"sigma": [self.sigma], "weights": self.weights, "times": self.times}
+        return {c: (kind, k) for kind, listed in kinds.items() for k, c in enumerate(listed)}
+
     def single(self, k: int) -> tuple[fem.Function, fem.Constant, fem.Constant]:
         """Return one of the values of which z is the sum, with its weight and its time."""
         while len(self.weights) <= k:

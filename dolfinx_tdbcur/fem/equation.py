@@ -33,12 +33,12 @@ class PatchForm:
     """A form that can be assembled in full by DOLFINx, or on the patch of a few rows."""
 
     def __init__(self, form: ufl.Form, space: Space, unknown: ufl.Coefficient) -> None:
-        self._ufl, self._space, self._unknown = form, space, unknown
+        self.form, self._space, self._unknown = form, space, unknown
         self.compiled = compile_form(form)
 
     @functools.cached_property
     def _kernels(self) -> tuple[Program, list[Entities]]:
-        return form_program(self._ufl, self.compiled, unknown=self._unknown)
+        return form_program(self.form, self.compiled, unknown=self._unknown)
 
     @property
     def tensor_entries(self) -> int:

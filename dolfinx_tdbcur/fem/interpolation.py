@@ -86,7 +86,7 @@ class Interpolant:
     """
 
     def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
-        self._V = V
+        self.expression, self._V = expression, V
         domain = V.mesh.ufl_domain()
         components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
         # A coordinate as a last, unused component ties even a plain number to the mesh.

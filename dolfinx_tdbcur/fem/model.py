@@ -14,6 +14,7 @@ from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings
 from dolfinx_tdbcur.fem.columns.strategies import Options
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
+from dolfinx_tdbcur.fem.form_factors import FormFactors
 from dolfinx_tdbcur.fem.lifetime import destroy_with
 from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation
 from dolfinx_tdbcur.fem.space import cell_dofs, fields_of
@@ -93,6 +94,13 @@ class Model:
     def parameters(self) -> np.ndarray:
         """The random inputs of the samples at hand, (s, d)."""
         return self.inputs.parameters
+
+    @functools.cached_property
+    def factors(self) -> FormFactors:
+        """The factors of the residual and the Dirichlet data that show events."""
+        integrands = [i.integrand() for i in self._parts.equation.residual.form.integrals()]
+        values = [interpolant.expression for interpolant, _ in self._parts.boundary.expressions]
+        return FormFactors([*integrands, *values], self.inputs)
 
     def random_modes(self) -> list[np.ndarray]:
         """Return the means and the modes of the random fields."""

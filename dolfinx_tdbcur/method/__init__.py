@@ -1,1 +1,1 @@
-"""Implicit TDB-CUR: columns, basis, rows, audit, compression."""
+"""Implicit TDB-CUR: as published, and as a POD-greedy reduced basis that keeps a tolerance."""

@@ -1,258 +1,295 @@
-"""Takes new samples through the kept windows of a run."""
+"""The check of a prediction: the greedy loop of the run, on a surrogate that cannot be enriched."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.data import Data
-from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import portion, stack, together
-from dolfinx_tdbcur.method.columns import Trajectories, latest
-from dolfinx_tdbcur.method.costs import WINDOW_BYTES
-from dolfinx_tdbcur.method.gauss_newton import Habits
-from dolfinx_tdbcur.method.norm import Basis
-from dolfinx_tdbcur.method.reduced import Course, KeptWindow, Taken
-from dolfinx_tdbcur.method.reference import Reference
-from dolfinx_tdbcur.method.start import finite_columns, fitting
-from dolfinx_tdbcur.method.steps import Complaint, Values
-from dolfinx_tdbcur.problem.initial import InitialMatrix
-from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.fem.form_factors import FormFactors
+from dolfinx_tdbcur.lowrank.factors import Factors, right_singular
+from dolfinx_tdbcur.method.error import candidates
+from dolfinx_tdbcur.method.error.budget import POD, UNCONTROLLED, spread_factors
+from dolfinx_tdbcur.method.error.candidates import BY_CHANCE, Ranking
+from dolfinx_tdbcur.method.error.estimate import Calibration, Estimate, Indicator, estimate
+from dolfinx_tdbcur.method.error.indicator import indicate
+from dolfinx_tdbcur.method.error.norms import ABSENT, Norm, field_sizes, lengths, median_sizes, rms
+from dolfinx_tdbcur.method.error.outputs import OutputLog, sizes_of, spreads_of
+from dolfinx_tdbcur.method.greedy import greedy
+from dolfinx_tdbcur.method.records import Accept, Action, Assessment, Calibrate, Check, Limits
+from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.reduced.surrogate import Passage, Surrogate
 
-_AT_ROWS, _IN_FULL = 8192, 64  # Samples in a block. More would gain nothing.
-_NEWTON = 1e-9  # For full solves, as for the witnesses.
-_SMOOTH = 1e-5  # The factor on the rows' tolerance, so that differences see no iteration end,
-_TIGHTEST = 1e-13  # down to this.
+_EVERY = 6  # Of many samples, each is checked at one step in so many, and at its own;
+_STEPS = 8192  # at all steps, while those number no more than this over all samples.
 
 
-@dataclass
-class Outcome:
-    """Some samples after all steps.
+class Survey:
+    """What the reduced solves of all new samples have shown, as their blocks come in.
 
     Attributes:
-        states: The entries after the steps that were asked for, by their number of steps.
-        outputs: The values at the start, and after each step.
-        leftover: The residual that is left at the rows; NaN where they could not be solved.
-        complaints: Those of the full solves.
+        leftover: The most that each leaves at the rows of a window; NaN where they failed.
+        worst_step: The step at which it does so.
+        amplification: The most in any window, times the sample's size there.
+        squares: The sum of the squares of the fields' sizes, (entries, fields),
+        medians: and their medians in the first block.
+    """
+
+    def __init__(self, surrogate: Surrogate, count: int) -> None:
+        self._width = surrogate.width
+        self.leftover, self.amplification = np.zeros((2, count))
+        self.worst_step = np.zeros(count, dtype=int)
+        shape = surrogate.width * surrogate.steps, surrogate.model.space.fields
+        self.squares, self.medians = np.zeros((2, *shape))
+
+    def add(self, samples: np.ndarray, passage: Passage) -> None:
+        """Take in a block's passage."""
+        solved, sizes = passage.solved, passage.sizes
+        if solved:
+            worse = solved.leftover > self.leftover[samples]
+            self.worst_step[samples[worse]] = passage.first - 1 + solved.worst_step[worse]
+            self.leftover[samples] = np.maximum(self.leftover[samples], solved.leftover)
+        if sizes is None or not len(sizes):
+            return
+        entries = slice(start := self._width * (passage.first - 1), start + len(sizes))
+        self.squares[entries] += np.square(sizes).sum(axis=2)
+        if not samples[0]:
+            self.medians[entries] = [median_sizes(own) for own in sizes]
+        if solved:
+            weights = (sizes[-1] / self.medians[entries][-1][:, None]).max(axis=0)
+            own = solved.amplification * np.maximum(weights, 1)
+            self.amplification[samples] = np.fmax(self.amplification[samples], own)
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The options of the run that a check goes by."""
+
+    tol: float | None
+    output_tol: float | None
+    witnesses: int
+    seed: int
+
+
+class Verification:
+    """Finds the samples that a surrogate does not serve. All its methods are collective.
+
+    Args:
+        surrogate: The surrogate, with the new samples as its parameters.
+        survey: Their reduced solves,
+        table: and their outputs, (steps + 1, s, components).
+        reach: How far each lies out of the run's range.
+        options: The run's.
+        smooth: As the prediction was made.
+
+    Attributes:
         solves: Full solves of one sample over one step.
     """
 
-    leftover: np.ndarray
-    states: dict[int, list[Factors]] = field(default_factory=dict)
-    outputs: list[Values] = field(default_factory=list)
-    complaints: list[Complaint] = field(default_factory=list)
-    solves: int = 0
-
-
-class Start:
-    """Gives new samples' initial data in a basis.
-
-    Args:
-        matrix: The data, which follow the model's parameters.
-        vectors: Span those of the run.
-        columns: If the data are linear in some parameters, or in none, their columns.
-        basis: An empty basis.
-        model: The PDE.
-        t: The time.
-
-    Attributes:
-        approximate: New samples may lie outside the basis.
-    """
-
     def __init__(
-        self, matrix: InitialMatrix, vectors: np.ndarray, columns: slice, basis: Basis,
-        model: Model, t: float,
-    ) -> None:  # fmt: skip
-        self.basis, self._model, self._t = basis, model, t
-        self.approximate = matrix.factors is None
-        if matrix.factors is None:
-            basis.span(vectors)
-            self._matrix, self._fit = matrix, fitting(matrix, basis, model, t)
-        else:
-            basis.span(modes := matrix.factors.basis)
-            into = basis.coefficients(modes)
-
-            def linear(samples: np.ndarray) -> np.ndarray:
-                return np.vstack([np.ones(len(samples)), model.parameters[samples, columns].T])
-
-            self._matrix = InitialMatrix(lambda samples: modes @ linear(samples))
-            self._fit = lambda samples: (into @ linear(samples), np.zeros(len(samples)))
-        self.vectors = basis.vectors()
-
-    def fitted(self, samples: np.ndarray) -> Factors:
-        """Return samples from a few DOFs."""
-        return Factors(self.vectors, self._fit(samples)[0])
-
-    def exact(self, samples: np.ndarray) -> Factors:
-        """Return samples in full. Collective."""
-        columns = finite_columns(self._matrix, samples, self._model, self._t)
-        return Factors(columns, np.eye(len(samples)))
-
-
-class Leg:
-    """A kept window, ready for samples. Making it is collective.
-
-    Attributes:
-        vectors: The basis of its states, (owned, m).
-        steps: The number of steps at the end of each of its own.
-    """
-
-    def __init__(self, window: KeptWindow, model: Model, outputs: Outputs) -> None:
-        self.window, self.plans, reduced = window, window.plans, window.reduced
-        self.steps = [plan.number + 1 for plan in self.plans]
-        self.basis = window.frame.copy()
-        self.basis.part = self.basis.part[:, : reduced.size if reduced else 0]
-        self.vectors = reduced.vectors[:, : reduced.size] if reduced else self.basis.vectors()
-        self.reach = max(plan.formula.reach for plan in self.plans)
-        if reduced:
-            self.solver = reduced.solver(reduced.equations(model))
-            self.outputs = outputs.on(self.vectors, [plan.final for plan in self.plans])
-
-
-Watcher = Callable[[Leg, int, np.ndarray, Taken], None]
-"""Gets a window, the number of a step in it, the samples of a block, and that step of theirs."""
-
-
-class Chain:
-    """The windows of a run. The samples' numbers are those of the model's present parameters.
-
-    Args:
-        model: The PDE.
-        windows: The windows, as far as they were taken.
-        starts: The initial data of each entry.
-        data: The data at the start.
-        outputs: What is recorded.
-        keep: The number of states that the scheme reads.
-    """
-
-    def __init__(
-        self, model: Model, windows: Sequence[KeptWindow], starts: Sequence[Start], data: Data,
-        outputs: Outputs, keep: int,
-    ) -> None:  # fmt: skip
-        self.model, self.starts, self.width, self.keep = model, starts, len(starts), keep
-        self.legs = [Leg(window, model, outputs) for window in windows]
-        self._data, self._outputs = data, outputs
-        self._first = outputs.on(starts[0].vectors, [data])
-        self._full = Reference(model, np.zeros(0), None, _NEWTON, keep, self.width, outputs)
-        # The maps into each frame, from the bases that the states before it may be in.
-        self._maps: list[dict[int, np.ndarray]] = []
-        history = [start.vectors for start in starts]
-        for leg in self.legs:
-            sources = {id(vectors): vectors for vectors in history}
-            self._maps.append({key: leg.window.frame.coefficients(v) for key, v in sources.items()})
-            history = ([leg.vectors] * self.width * len(leg.plans) + history)[: keep * self.width]
-
-    def run(
-        self, samples: np.ndarray, wanted: set[int], *, in_full: bool = False, smooth: bool = False,
-        watcher: Watcher | None = None,
-    ) -> Outcome:  # fmt: skip
-        """Advance samples, and keep their states after some numbers of steps. Collective.
-
-        Args:
-            samples: The samples.
-            wanted: Those numbers.
-            in_full: Solve all windows in full.
-            smooth: Converge so far that the result is smooth in the parameters.
-            watcher: Sees each step at the rows, on all ranks of a mesh at once.
-        """
-        with together(self.model.layout.comm):
-            history = [(s.exact if in_full else s.fitted)(samples) for s in self.starts]
-        first = self._outputs.on(history[0].basis, [self._data]) if in_full else self._first
-        outputs = first(0, history[0].coefficients, self.model.parameters[samples])
-        outcome = Outcome(np.zeros(len(samples)), {0: history}, [outputs])
-        for leg, maps in zip(self.legs, self._maps, strict=True):
-            if in_full or leg.window.reduced is None:
-                history = self._in_full(leg, samples, history, wanted, outcome)
-                continue
-            start = []
-            for k, state in enumerate(history):
-                into = maps.get(id(state.basis))
-                into = leg.window.frame.coefficients(state.basis) if into is None else into
-                size = None if self.width <= k < leg.reach else leg.basis.size
-                start.append(into[:size] @ state.coefficients)
-            new = self._at_rows(leg, samples, start, wanted, outcome, smooth, watcher)
-            history = latest(new, history, self.width, self.keep)
-        return outcome
-
-    def _at_rows(
-        self, leg: Leg, samples: np.ndarray, start: list[np.ndarray], wanted: set[int],
-        outcome: Outcome, smooth: bool, watcher: Watcher | None,
-    ) -> Iterator[Factors]:  # fmt: skip
-        """Add a window to an outcome, and return the entries of its last steps."""
-        reduced, solver, layout = leg.window.reduced, leg.solver, self.model.layout
-        assert reduced is not None and leg.window.habits is not None
-        solver.tol = max(_SMOOTH * reduced.tol, _TIGHTEST) if smooth else reduced.tol
-        solver.habits = Habits(sharing=False) if smooth else copy.deepcopy(leg.window.habits)
-        comm = layout.across if watcher else layout.comm
-        mine, last = np.arange(len(samples))[portion(comm, len(samples))], leg.steps[-self.keep :]
-        shape = len(mine), self.width, reduced.size
-        held = {step: np.empty(shape) for step in leg.steps if step in wanted or step in last}
-        empty = leg.outputs(0, np.zeros((reduced.size, 0)), self.model.parameters[:0])
-        values = {
-            name: np.empty((len(mine), len(leg.steps), *v.shape[1:])) for name, v in empty.items()
-        }
-        left = np.zeros(len(mine))
-        with together(layout.comm):
-            for first in range(0, len(mine), solver.rows.block):
-                block = slice(first, first + solver.rows.block)
-                own, course = (
-                    samples[mine[block]],
-                    Course([s[:, mine[block]] for s in start], reduced.size),
-                )
-                parameters = self.model.parameters[own]
-                for j, taken in enumerate(reduced.march(solver, own, parameters, course)):
-                    left[block] += taken.leftover
-                    if leg.steps[j] in held:
-                        held[leg.steps[j]][block] = np.transpose(
-                            course.states[: self.width], (2, 0, 1)
-                        )
-                    for name, part in leg.outputs(j, course.states[0], parameters).items():
-                        values[name][block, j] = part
-                    if watcher:
-                        watcher(leg, j, own, taken)
-        outcome.leftover += stack(comm, left)
-        values = {name: stack(comm, part) for name, part in values.items()}
-        outcome.outputs += [{n: v[:, j] for n, v in values.items()} for j in range(len(leg.steps))]
-        entries = {
-            step: [Factors(leg.vectors, entry) for entry in stack(comm, part).transpose(1, 2, 0)]
-            for step, part in held.items()
-        }
-        outcome.states |= {step: parts for step, parts in entries.items() if step in wanted}
-        return (entry for step in last for entry in entries[step])
-
-    def _in_full(
         self,
-        leg: Leg,
-        samples: np.ndarray,
-        history: list[Factors],
-        wanted: set[int],
-        outcome: Outcome,
-    ) -> list[Factors]:
-        """Add a window to an outcome, and return the history after it."""
-        unit, plans = (
-            np.eye(len(samples)),
-            [replace(p, saved=p.number + 1 in wanted) for p in leg.plans],
+        surrogate: Surrogate,
+        survey: Survey,
+        table: np.ndarray,
+        reach: np.ndarray,
+        options: Tolerances,
+        *,
+        smooth: bool,
+    ) -> None:
+        self._surrogate, self._options, self._smooth = surrogate, options, smooth
+        self._comm, self._count = surrogate.model.layout.comm, len(reach)
+        self._failed = np.isnan(survey.leftover)
+        self._random = np.random.default_rng([options.seed, 3])
+        self._order = self._random.permutation(np.flatnonzero(~self._failed))
+        self._rankings = [Ranking(survey.leftover, survey.worst_step), Ranking(reach)]
+        self._rankings += [Ranking(survey.amplification), *self._events()]
+        # Errors that are only estimated need a margin.
+        self._allowed = 2 * POD * (options.tol or UNCONTROLLED)
+        least = np.vstack([w.least[: surrogate.width * len(w.plans)] for w in surrogate.windows])
+        means = np.sqrt(survey.squares / self._count)
+        scales = np.maximum(np.stack([survey.medians, means, means], axis=1), least[:, None])
+        self._norms = [Norm(own) for own in scales]
+        self._table = table[:, ~self._failed] if self._failed.any() else table
+        self._indicator, self._calibration = (
+            Indicator.of(self._order[:0], np.zeros(0)),
+            Calibration(),
         )
-        carried = Trajectories(samples, [state.coefficients.T @ state.basis.T for state in history])
-        while plans:
-            steps = self._full.advance(carried, plans)
-            for step in steps:
-                outcome.outputs.append(step.outputs or {})
-                if step.plan.saved:
-                    outcome.states[step.plan.number + 1] = step.shown()
-            outcome.complaints += steps[0].complaints
-            outcome.solves += len(samples) * len(steps)
-            carried, plans = steps[-1].carried(), plans[len(steps) :]
-        return [Factors(state.T, unit) for state in carried.states]
+        self._round, self._calibrated, self.solves = 0, False, 0
+        self._scales, self._output_factors = np.zeros((2, len(surrogate.outputs.part_names)))
 
-    def block(self, wanted: set[int], *, in_full: bool) -> int:
-        """Return how many samples to advance at once, within the bound on memory."""
-        layout, entries = self.model.layout, self.width * (len(wanted) + 2 * self.keep)
-        if in_full or any(leg.window.reduced is None for leg in self.legs):
-            room = WINDOW_BYTES * layout.within.size // (8 * entries * self.model.space.size)
-            return int(np.clip(room, 1, _IN_FULL))
-        return _AT_ROWS * layout.comm.size
+    def _events(self) -> list[Ranking]:
+        model = self._surrogate.model
+        plans = [plan for window in self._surrogate.windows for plan in window.plans]
+        stages = [data for plan in plans for data in plan.data]
+        step_of = np.repeat(np.arange(len(plans)), [len(plan.data) for plan in plans])
+        found = [
+            candidates.events(model.factors.at(stages, model.parameters), step_of, self._count)
+        ]
+        for start in self._surrogate.starts:
+            factors = FormFactors(start.matrix.expressions, model.inputs)
+            at_start = factors.at([start.matrix.data], model.parameters)
+            found.append(candidates.events(at_start, step_of[:1], self._count))
+        return found
+
+    def outliers(self) -> np.ndarray:
+        """Return the samples that should be solved in full, the worst first."""
+        first = self._measure(Check())
+        if self._options.tol is None:
+            self._measure(Calibrate())
+            return self._order[:0]
+        outcome = greedy(first, self._measure, Limits(self._count, columns=0), self._comm)[0]
+        assert isinstance(outcome, Accept)
+        return outcome.outliers
+
+    def errors(self, solved: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+        """Return the fields' errors, (steps, fields), and the outputs', but for `solved`."""
+        surrogate, calibration, found = self._surrogate, self._calibration, self._estimate()
+        shape = surrogate.steps, surrogate.width, surrogate.model.space.fields
+        count = np.prod(shape) + (surrogate.steps + 1) * len(self._scales)
+        if not len(calibration.samples):
+            parts = np.full(count, np.nan if len(self._order) else 0.0)
+        else:
+            served = calibration.parts * ~np.isin(calibration.samples, solved)
+            parts = rms(served[:, calibration.by_chance])
+            parts = np.maximum(parts, found.mean(solved) * calibration.profile)
+        fields, outputs = np.split(parts, [np.prod(shape)])
+        outputs = outputs.reshape(surrogate.steps + 1, len(self._scales)).max(axis=0)
+        outputs /= self._output_factors * self._scales + ABSENT
+        return self._comm.bcast(
+            (self._allowed * fields.reshape(shape).max(axis=1), surrogate.outputs.worst(outputs))
+        )
+
+    def _estimate(self) -> Estimate:
+        return estimate(self._indicator, self._calibration, self._count, self._failed.sum())
+
+    def _measure(self, action: Action) -> Assessment:
+        if isinstance(action, Check):
+            self._check()
+        else:
+            self._calibrate()
+        return Assessment(
+            estimate=self._estimate(),
+            calibrated="now" if self._calibrated else "never",
+            columns=0,
+            unchecked=BY_CHANCE * 2 ** (self._round - 1) < len(self._order),
+            round=self._round,
+        )
+
+    def _check(self) -> None:
+        """Evaluate the indicator for a round of random samples and candidates."""
+        count, known = BY_CHANCE * 2**self._round, self._indicator.samples
+        self._round += 1
+        drawn = np.setdiff1d(self._order[:count], known)
+        if self._options.tol is None:
+            self._indicator = Indicator.of(drawn, np.zeros(len(drawn)))
+            return
+        known = np.append(known, np.flatnonzero(self._failed))
+        listed, own = self._comm.bcast(candidates.candidates(self._rankings, count // 4, known))
+        samples, steps = np.union1d(drawn, listed), self._surrogate.steps
+        every = min(len(samples) * steps // _STEPS + 1, _EVERY)
+        checked = [
+            np.union1d(mine, samples[(samples + step) % every == 0])
+            for step, mine in enumerate(candidates.by_step(samples[:0], own, steps))
+        ]
+        approximate = any(start.approximate for start in self._surrogate.starts)
+        size = min(self._surrogate.block(in_full=approximate), 4 * BY_CHANCE)
+        for start in range(0, len(samples), size):
+            self._indicator = self._indicator.joined(
+                self._indicate(samples[start : start + size], checked)
+            )
+        self._indicator = self._indicator.marked(listed, self._round)
+
+    def _factors(self, first: int, sizes: np.ndarray) -> np.ndarray:
+        """Return those that make errors relative to what is allowed, (entries, fields, k)."""
+        norms, ones = self._norms[self._surrogate.width * (first - 1) :], np.ones((3, 1))
+        pairs = zip(norms, sizes, strict=False)
+        return np.array([norm.factors(own, ones) for norm, own in pairs]) / self._allowed
+
+    def _indicate(self, samples: np.ndarray, checked: list[np.ndarray]) -> Indicator:
+        """Sum the squares of the errors that whole residuals and changes of basis cause."""
+        surrogate = self._surrogate
+        squares, gains = np.zeros(len(samples)), np.ones(len(samples))
+        passages = surrogate.passages(
+            samples, (), smooth=self._smooth, measured=True, checked=checked
+        )
+        before = next(passages).states[0][0]
+        if surrogate.starts[0].approximate:
+            before = surrogate.starts[0].exact(samples)
+        for window, passage in zip(surrogate.windows, passages, strict=True):
+            model, solved = window.model, passage.solved
+            if model and solved:
+                factors = self._factors(passage.first, solved.sizes)[:: surrogate.width]
+                factors = (factors * model.basis.sizes[:, None]).max(axis=1)
+                squares += np.square(_lost(model, before) * factors[0])
+                squares[np.isnan(solved.leftover)] = np.inf
+                if model.duals is not None:
+                    found = indicate(model, model.duals, solved, factors, samples[:0])
+                    places = np.searchsorted(samples, found.samples)
+                    squares[places] += len(window.plans) * found.values**2
+                    gains[places] = np.maximum(gains[places], found.gains)
+            before = passage.states[max(passage.states)][0]
+        return Indicator.of(samples, np.sqrt(squares), gains)
+
+    def _calibrate(self) -> None:
+        """Solve the worst samples and random ones in full, and compare them at every step."""
+        options, outputs, self._calibrated = self._options, self._surrogate.outputs, True
+        counts = (2, max(options.witnesses, 1)) if options.tol else (0, options.witnesses)
+        worst, others = self._comm.bcast(self._indicator.picks(self._random, *counts))
+        if not len(samples := np.union1d(worst, others)):
+            return
+        size = self._surrogate.block(in_full=True)
+        blocks = [self._compared(samples[k : k + size]) for k in range(0, len(samples), size)]
+        fields, gaps, exact, terms = (
+            np.concatenate(own, axis=-1) for own in zip(*blocks, strict=True)
+        )
+        self.solves += len(samples) * self._surrogate.steps
+
+        table = self._table[1:]
+        first, ones = np.nan_to_num(self._table[:1]), np.ones((3, table.shape[1]))
+        peaks = np.vstack([sizes_of(outputs, part, ones) for part in (first, table)])
+        log = OutputLog.empty(len(self._scales)).raised(
+            peaks=peaks.max(axis=0), terms=terms.max(axis=-1), largest=exact.max(axis=(0, 2))
+        )
+        allowed = 2 * POD * (options.output_tol or UNCONTROLLED)
+        tighter = spread_factors(allowed, spreads_of(outputs, table) / log.scales)
+        self._scales, self._output_factors = log.scales, tighter / (allowed * log.scales)
+        gaps = np.maximum(gaps - log.noise[:, None], 0) * self._output_factors[:, None]
+        parts = np.vstack([part.reshape(-1, len(samples)) for part in (fields, gaps)])
+        parts = parts[:, np.searchsorted(samples, np.append(worst, others))]
+        self._calibration = self._calibration.added(self._indicator, worst, others, parts)
+
+    def _compared(self, samples: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the fields' errors, and the outputs' errors, values and terms: sample last."""
+        surrogate, outputs = self._surrogate, self._surrogate.outputs
+        every, fields, gaps, values = range(surrogate.steps + 1), [], [], []
+        pairs = zip(
+            surrogate.passages(samples, every, in_full=True),
+            surrogate.passages(samples, every, smooth=self._smooth),
+            strict=True,
+        )
+        for exact, found in pairs:
+            gaps.append(
+                outputs.lengths(np.nan_to_num(found.outputs) - np.nan_to_num(exact.outputs))
+            )
+            values.append(outputs.lengths(np.nan_to_num(exact.outputs)))
+            if exact.sizes is not None:
+                misses = [
+                    field_sizes(surrogate.model.space, own.basis @ own.coefficients - true.basis)
+                    for step, entries in exact.states.items()
+                    for true, own in zip(entries, found.states[step], strict=True)
+                ]
+                fields.append(np.array(misses) * self._factors(exact.first, exact.sizes))
+        yield np.concatenate(fields)
+        yield from (np.concatenate(part).transpose(0, 2, 1) for part in (gaps, values))
+        data, last = surrogate.windows[-1].plans[-1].final, exact.states[surrogate.steps][0].basis
+        yield outputs.terms(data, last[:, 0], surrogate.model.parameters[samples[0]])[:, None]
+
+
+def _lost(model: ReducedModel, state: Factors) -> np.ndarray:
+    """Return the length of the part of each sample that a window's basis cannot hold."""
+    basis = model.basis
+    rest = state.basis - model.vectors[:, : model.size] @ basis.coefficients(state.basis)
+    weighted = rest[basis.rows] * basis.weights[basis.rows, None]
+    values, vectors = right_singular(basis.layout.comm, weighted)
+    return lengths((vectors * values).T @ state.coefficients)

@@ -11,60 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.selection import spread_out
-from dolfinx_tdbcur.method.control import Control, RankBand, control_for
-from dolfinx_tdbcur.method.norm import importance
-
-_ALL = 512  # Up to so many samples, all are screened in each step.
-_USUAL = 256  # Of more, up to so many,
-_SHARE = 0.1  # as far as this share of the other work allows;
-_LEAST = (16, 32)  # but so many in any case, in a long window and in a short one.
-_KIN = 4  # The samples that an extreme stands for.
-_CORNERS = 12  # Samples that are far out in several parameters at once, and count as extremes.
-
-
-class Watchlist:
-    """Which samples to screen in each step: the extremes of each parameter, and others in turn.
-
-    Args:
-        parameters: (s, d), standardised.
-        count: How many to screen in a step. None leaves it to the cost.
-        seed: The seed of their order.
-    """
-
-    def __init__(self, parameters: np.ndarray, count: int | None, seed: int) -> None:
-        self._given, samples = count is not None or len(parameters) <= _ALL, len(parameters)
-        self.count = min(samples, (samples if self._given else _USUAL) if count is None else count)
-        self._order = np.random.default_rng([seed, 0]).permutation(samples)
-        ends = [parameters.argmin(axis=0), parameters.argmax(axis=0)]
-        if samples > self.count and parameters.shape[1] > 1:
-            ends.append(spread_out(parameters, np.zeros(0, dtype=int), _CORNERS))
-        self._extremes = np.unique(np.concatenate(ends))
-
-    def affordable(self, count: float, steps: int) -> int:
-        """Return how many to screen in each of some steps, if `count` would double their work."""
-        least = np.clip(_USUAL / steps, *_LEAST)
-        return self.count if self._given else int(np.clip(_SHARE * count, least, self.count))
-
-    def shares(self, samples: np.ndarray) -> np.ndarray:
-        """Return the share of all samples that each screened one stands for.
-
-        An extreme was not drawn by chance, and stands for a few like it.
-        """
-        even = np.full(len(samples), 1 / max(len(samples), 1))
-        shares = np.where(
-            np.isin(samples, self._extremes), np.minimum(even, _KIN / len(self._order)), even
-        )
-        return shares / (shares.sum() or 1)
-
-    def at(self, turn: int, count: int | None = None) -> np.ndarray:
-        """Return whether each sample is screened at a turn, if at most `count` are."""
-        watch, count = np.zeros(len(self._order), dtype=bool), min(count or self.count, self.count)
-        extremes = min(len(self._extremes), count // 2)
-        others = count if count == len(watch) else count - extremes
-        for pool, size in ((self._extremes, extremes), (self._order, others)):
-            watch[pool.take(np.arange(turn * size, (turn + 1) * size), mode="wrap")] = True
-        return watch
+from dolfinx_tdbcur.method.error.candidates import Schedule, standardise
+from dolfinx_tdbcur.method.error.norms import norm_weights
+from dolfinx_tdbcur.method.error.rank import RankBand, rule_for
+from dolfinx_tdbcur.results.outputs import Outputs
 
 
 @dataclass(frozen=True)
@@ -73,6 +23,7 @@ class LowRankOptions:
 
     rank: int | RankBand | None
     tol: float | None
+    output_tol: float | None
     max_rank: int | None
     witnesses: int
     screen: int | None
@@ -81,68 +32,52 @@ class LowRankOptions:
     oversampling: int
 
 
-@dataclass(frozen=True)
 class Setting:
     """The problem and the options of a run.
 
-    Attributes:
+    Args:
         model: The PDE.
-        options: The user's options.
-        control: Sets the rank and the targets.
-        weights: The weights of the samples.
-        shares: The importance of each sample in the norm.
-        standardised: The parameters (s, d), each with mean 0 and variance 1,
-        scale: after subtracting the first row of this, and dividing by the second.
-        watchlist: The samples to screen.
+        outputs: What is recorded.
+        weights: Those of the samples.
+        options: The user's.
+        steps: About the number of steps.
         keep: The number of states that the scheme reads.
         width: The entries of the history for each: 2 with a rate, else 1.
+
+    Attributes:
+        rule: Sets the rank.
+        count: The number of samples.
+        norm_weights: Their weights in the norms of the error.
+        standardised: The parameters (s, d), each with mean 0 and variance 1,
+        scale: after subtracting the first row of this, and dividing by the second.
+        schedule: The samples whose residuals are checked.
+        strict: Stop as soon as the limit on the rank proves too low, rather than go on at it.
+        frugal: Stop too if the columns run out. They may do so for the sake of outputs alone.
+        most_columns: The most columns that enrichment may lead to.
     """
 
-    model: Model
-    options: LowRankOptions
-    control: Control
-    weights: np.ndarray
-    shares: np.ndarray
-    standardised: np.ndarray
-    scale: np.ndarray
-    watchlist: Watchlist
-    keep: int
-    width: int
-
-    @property
-    def limit(self) -> int:
-        """The highest rank."""
-        return self.control.limit
-
-    @property
-    def strict(self) -> bool:
-        """Whether to stop as soon as that proves too low, rather than go on at it."""
-        return self.options.max_rank is None and not isinstance(self.options.rank, int)
-
-    @property
-    def most_columns(self) -> int:
-        """The most columns that an audit may lead to."""
-        return int(1.5 * self.limit) + 8
-
-
-def standard_scale(parameters: np.ndarray) -> np.ndarray:
-    """Return the mean and the deviation of each parameter; the latter is 1 for a constant one."""
-    deviation = parameters.std(axis=0)
-    return np.array([parameters.mean(axis=0), np.where(deviation > 0, deviation, 1)])
-
-
-def setting_for(
-    model: Model, weights: np.ndarray, options: LowRankOptions, steps: int, keep: int, width: int
-) -> Setting:
-    """Return the setting of a run of about so many steps."""
-    scale = standard_scale(model.parameters)
-    standardised = (model.parameters - scale[0]) / scale[1]
-    control = control_for(options.tol, options.rank, options.max_rank, steps, width > 1)
-    watchlist = Watchlist(standardised, options.screen, options.seed)
-    shares = importance(weights)
-    return Setting(
-        model, options, control, weights, shares, standardised, scale, watchlist, keep, width
-    )
+    def __init__(
+        self,
+        model: Model,
+        outputs: Outputs,
+        weights: np.ndarray,
+        options: LowRankOptions,
+        *,
+        steps: int,
+        keep: int,
+        width: int,
+    ) -> None:
+        self.model, self.outputs, self.options = model, outputs, options
+        self.keep, self.width = keep, width
+        self.comm = model.layout.comm
+        self.rule = rule_for(options.tol, options.rank, options.max_rank, steps, width > 1)
+        self.weights, self.count = weights, len(weights)
+        self.norm_weights = norm_weights(weights)
+        self.standardised, self.scale = standardise(model.parameters)
+        self.schedule = Schedule(self.standardised, options.screen, options.seed)
+        self.strict = options.max_rank is None and not isinstance(options.rank, int)
+        self.frugal = self.strict and not outputs
+        self.most_columns = int(1.5 * self.rule.limit) + 8
 
 
 class Clock:

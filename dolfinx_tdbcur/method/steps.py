@@ -12,14 +12,14 @@ from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
-from dolfinx_tdbcur.schemes.formulas import Formula
+from dolfinx_tdbcur.schemes.formulas import Formula, Stage
 from dolfinx_tdbcur.schemes.grid import Stride
 
 if TYPE_CHECKING:
-    from dolfinx_tdbcur.method.reduced import KeptWindow
+    from dolfinx_tdbcur.method.reduced.model import KeptWindow
 
-Values = dict[str, np.ndarray]
-"""The outputs of all samples at one time."""
+LONGEST = 64
+"""The most steps of a window. More gain little, and are what a kill or a change of data loses."""
 
 Carried = TypeVar("Carried")
 """All that a method's next step depends on. A step makes a new one, and changes none."""
@@ -35,6 +35,7 @@ class Plan:
         times: The time of each.
         data: The deterministic data of each.
         final: The data at its end, if outputs need them.
+        closing: Its last stage, with the known functions that outputs read.
         saved: The run keeps the state after it.
         watched: The user's code gets that state.
     """
@@ -44,6 +45,7 @@ class Plan:
     times: list[float]
     data: list[Data]
     final: Data
+    closing: Stage
     saved: bool
     watched: bool
 
@@ -65,11 +67,13 @@ class Complaint:
     Attributes:
         weight: A "warning"; one that counts only if the user gets the "state"; an "error"; or a
             "note" for the log, which says nothing against the result.
+        factor: That on the budget which should remove the cause, if one can.
     """
 
     kind: str
     text: str
     weight: Literal["warning", "state", "error", "note"] = "warning"
+    factor: float | None = None
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,9 @@ class Step(Generic[Carried]):
         shown: and the user's, as `Method.shown` does. Both are collective.
         solves: Full solves of one sample over one step that it took.
         points: The global DOFs of its rows.
+        outputs: Their table, (samples, components).
+        output_errors: The estimated error of each, in the run so far.
         swerve: Under `time_tol`, the most by which a sample left the line through its last states.
-        outputs: Their values, unless they are to be taken from the state.
         window: The equations that took it, if the model is kept.
     """
 
@@ -92,9 +97,10 @@ class Step(Generic[Carried]):
     shown: Callable[[], list[Factors]]
     solves: int
     points: np.ndarray
+    outputs: np.ndarray
+    output_errors: dict[str, float]
     complaints: list[Complaint]
     swerve: float = 0.0
-    outputs: Values | None = None
     window: KeptWindow | None = None
 
 
@@ -110,9 +116,16 @@ class Method(Protocol[Carried]):
     weights: np.ndarray
 
     def start(
-        self, initial: Sequence[InitialMatrix], t: float, data: Data
-    ) -> tuple[Carried, list[Complaint]]:
-        """Take in the initial data: of the state, and of its rate if it has one."""
+        self,
+        initial: Sequence[InitialMatrix],
+        t: float,
+        data: Data,
+        again: tuple[Carried, float] | None = None,
+    ) -> tuple[Carried, np.ndarray, list[Complaint]]:
+        """Take in the initial state and its rate, and return them with their outputs.
+
+        A run that is taken `again` gives its last state, and the factor on its budget.
+        """
 
     def horizon(self, carried: Carried, remaining: int) -> int:
         """Return the most steps that it would take at once."""

@@ -1,179 +1,334 @@
-"""Algorithm 1 of Naderi, Akhavan and Babaee, over a window of steps. The paper's has one."""
+"""A window under `tol`: it carries out the greedy loop's actions, and measures what they give."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
-from mpi4py import MPI
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_tdbcur.lowrank import selection
-from dolfinx_tdbcur.lowrank.cur import stable_cur
-from dolfinx_tdbcur.lowrank.layout import portion
-from dolfinx_tdbcur.method import rows as row_choice
-from dolfinx_tdbcur.method.columns import Job
-from dolfinx_tdbcur.method.frame import Frame
-from dolfinx_tdbcur.method.library import Library
-from dolfinx_tdbcur.method.norm import Basis, lengths, tamed, typical
-from dolfinx_tdbcur.method.rows import Rows
-from dolfinx_tdbcur.method.supervision import Supervisor
-from dolfinx_tdbcur.method.sweep import Sweep, sweep
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.method.assessment import Assessor
+from dolfinx_tdbcur.method.control.costs import Costs
+from dolfinx_tdbcur.method.control.state import ControllerState
+from dolfinx_tdbcur.method.error import candidates, relative
+from dolfinx_tdbcur.method.error.amplification import Perturbed
+from dolfinx_tdbcur.method.error.budget import POD, Budget
+from dolfinx_tdbcur.method.error.candidates import CANDIDATES
+from dolfinx_tdbcur.method.error.outputs import OutputLog
+from dolfinx_tdbcur.method.error.validation import Validation
+from dolfinx_tdbcur.method.full import pod
+from dolfinx_tdbcur.method.full.snapshots import Snapshots
+from dolfinx_tdbcur.method.records import (
+    Action,
+    Calibrate,
+    Check,
+    Enrich,
+    Forecast,
+    Limits,
+    Record,
+    Solve,
+    Solves,
+    Stabilise,
+    Tighten,
+)  # fmt: skip
+from dolfinx_tdbcur.method.reduced import hyper_reduction, stability
+from dolfinx_tdbcur.method.reduced.hyper_reduction import TESTS
+from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.reduced.newton import ENOUGH
+from dolfinx_tdbcur.method.reduced.projection import Projection
+from dolfinx_tdbcur.method.reduced.stability import REPRODUCED, Reproduction
+from dolfinx_tdbcur.method.setting import Clock, Setting
+from dolfinx_tdbcur.method.steps import Plan
 
-Pivots = Callable[[MPI.Comm, np.ndarray, np.ndarray], np.ndarray]
-
-_NEW = 1e-7  # The least part of a vector that counts as a new direction.
-_RESCUE_BLOCK = 64  # Samples solved in full between two looks at the size of the basis.
-
-
-@dataclass(frozen=True)
-class Algorithm:
-    """The parts in which the published algorithm and the default differ.
-
-    Attributes:
-        pivots: Chooses columns, from the samples' modes.
-        choose_rows: Chooses the rows of a frame, with so many beyond its size.
-        solve_rows: Advances samples at the rows, and keeps the stages of some.
-        fit: Returns the coefficients of all samples from those at the rows and of the columns.
-    """
-
-    pivots: Pivots
-    choose_rows: Callable[[Frame, int], Rows]
-    solve_rows: Callable[[Rows, np.ndarray, Sequence[np.ndarray]], Sweep]
-    fit: Callable[[Rows, np.ndarray, np.ndarray], np.ndarray]
+_HELD = 0.02  # Of the window's error, the least direction that the snapshots hold.
+_HARDER = 0.3  # The rank of later states rises with this power of a tighter error.
+_TRAINING = 1 / 3  # The most that the training subset may cost, against the solve of all.
 
 
-@dataclass(frozen=True)
 class Window:
-    """All samples after each step of a window.
-
-    Attributes:
-        basis: Their basis.
-        states: The coefficients of their entries, (entries, m, k), for this rank's samples.
-        rows: The last rows, and
-        swept: their sweep, unless all samples were solved in full.
-        others: The stage values of the jobs that went along with the first columns.
-    """
-
-    basis: Basis
-    states: np.ndarray
-    rows: Rows | None
-    swept: Sweep | None
-    others: np.ndarray
-
-
-def advance(
-    algorithm: Algorithm, supervisor: Supervisor, known: np.ndarray, more: Sequence[Job]
-) -> Window:
-    """Advance all samples through the steps of a supervisor's window.
+    """The snapshots of some steps, and the latest reduced model of them.
 
     Args:
-        algorithm: The parts.
-        supervisor: Holds the columns, and judges each pass over the rows.
-        known: Samples that are to be among the columns.
-        more: Other full solves, which can share their rounds.
+        setting: The run.
+        budget: Its errors.
+        plans: The steps.
+        history: The earlier states, the latest first.
+        control: What earlier windows have learnt.
+        log: What is known of the outputs.
+        validation: The validation samples.
+        clock: Takes the time of the parts.
+
+    Attributes:
+        assessor: Holds the latest model's solve, and measures its error.
+        relaxed: How the next window may build its model.
+        passes: One more than the times that a model was enriched.
     """
-    library, clock = supervisor.library, supervisor.clock
-    with clock("selection"):
-        chosen = choose_columns(algorithm.pivots, library, supervisor.targets.columns, known)
-    others = supervisor.begin(chosen, more)
-    while True:
-        with clock("basis"):
-            basis = supervisor.basis()
-        if basis is None:
-            return Window(*in_full(supervisor), None, None, others)
-        with clock("selection"):
-            frame = Frame(library, basis)
-            chosen_rows = algorithm.choose_rows(frame, supervisor.extra_rows(frame))
-        for rows, samples, screened in supervisor.passes(chosen_rows):
-            with clock("rows"):
-                swept = algorithm.solve_rows(rows, samples, screened)
-            if not supervisor.accepts(rows, swept):
-                break
+
+    def __init__(
+        self,
+        setting: Setting,
+        budget: Budget,
+        plans: Sequence[Plan],
+        history: Sequence[Factors],
+        *,
+        control: ControllerState,
+        log: OutputLog,
+        validation: Validation,
+        clock: Clock,
+    ) -> None:
+        self.setting, self.budget, self.plans, self.clock = setting, budget, plans, clock
+        self.control, self.relaxed, self.passes = control, control.reduction, 1
+        self._solved_for = self.allowed(), control.reduction.slack
+        self.snapshots = Snapshots(
+            setting,
+            plans,
+            history,
+            tol=budget.solver(math.prod(self._solved_for), len(plans)),
+            threshold=_HELD * math.prod(self._solved_for),
+            floors=control.floors,
+            clock=clock,
+        )
+        self.assessor = Assessor(self.snapshots, log, validation)
+        self._stages = len(self.snapshots.step_of)
+        if setting.model.linear:
+            self.control = replace(control, counts=(1.0, 1 / self._stages))
+
+    def allowed(self, steps: int | None = None, *, outputs: bool = False) -> float:
+        """Return the error that the fields, or the outputs, may get in the first steps."""
+        control, options = self.control, self.setting.options
+        share = control.amplification.share(self.plans[:steps])
+        own = (options.output_tol or 0.0) / self.budget.tol if outputs else control.for_outputs
+        return self.budget.window(share, own * control.caution * control.rerun)
+
+    @property
+    def limits(self) -> Limits:
+        """What bounds its greedy loop."""
+        setting, parameters = self.setting, self.setting.model.parameters.shape[1]
+        # Each parameter may hold up the error until it has a column, and then let it drop.
+        patience = max(ENOUGH, parameters * (parameters < setting.rule.limit))
+        return Limits(
+            population=setting.count,
+            columns=setting.most_columns,
+            patience=patience,
+            steps=len(self.plans),
+            groups=setting.model.layout.across.size,
+            strict=setting.frugal,
+            full=self.control.full,
+        )
+
+    def begin(self, samples: np.ndarray, direction: np.ndarray | None) -> np.ndarray | None:
+        """Solve the first columns, and measure how errors grow in a direction. Return the next."""
+        setting, snapshots, validation = self.setting, self.snapshots, self.assessor.validation
+        # With many groups, a round for the validation samples alone would leave most of them idle.
+        jobs = validation.jobs(snapshots.tol) if setting.model.layout.across.size > 2 else []
+        # An oscillation would pass for growth.
+        if setting.width > 1 or not (self.plans[0].stride.remaining or self.plans[0].number):
+            stages = snapshots.add(samples, jobs)
         else:
-            return Window(*complete(algorithm, supervisor, rows, swept), rows, swept, others)
+            perturbed = Perturbed(snapshots, int(samples[0]), direction)
+            stages = snapshots.add(samples, [*jobs, perturbed.job])
+            rate, direction = perturbed.outcome(stages[-1], self.control.amplification)
+            self.control = replace(self.control, amplification=setting.comm.bcast(rate))
+        if jobs:
+            validation.solve(self.plans, snapshots.tol, stages[: len(jobs)])
+        self.assessor.look_at_outputs()
+        if not setting.comm.bcast(self.assessor.log.nonzero.any()):
+            self.control = replace(self.control, for_outputs=1.0)
+        return direction
 
+    def measure(self, action: Action) -> Record:
+        """Carry an action out."""
+        control = self.control
+        match action:
+            case Solve(whole):
+                return self._solve(whole)
+            case Check():
+                return self.assessor.check(self._affordable())
+            case Calibrate():
+                careful = control.caution > POD and not control.doubted
+                return self.assessor.calibrate(self._affordable(), validate=careful)
+            case Enrich(samples):
+                self.snapshots.add(samples)
+                self.passes += 1
+            case Stabilise(reduction):
+                self.control = replace(control, reduction=reduction)
+            case Tighten(for_outputs, caution):
+                for_outputs *= control.for_outputs
+                caution *= control.caution
+                self.control = replace(control, for_outputs=for_outputs, caution=caution)
+        return self.reduce()
 
-def choose_columns(pivots: Pivots, library: Library, count: int, known: np.ndarray) -> np.ndarray:
-    """Choose by pivots of Y; where it has too few modes, add samples far from those."""
-    setting, coefficients = library.setting, library.history[0].coefficients
-    comm, total = setting.model.layout.comm, len(setting.weights)
-    if count >= total:
-        return np.arange(total)
-    if not len(known):
-        sizes, mine = lengths(coefficients)[None], portion(comm, total)
-        weighted = coefficients[:count] * tamed(setting.shares, sizes, typical(sizes))
-        weighted /= lengths(weighted.T)[:, None] + 1e-300
-        known = pivots(comm, weighted[:, mine].T, np.arange(mine.start, mine.stop))
-    return comm.bcast(selection.spread_out(setting.standardised, known, count))
+    def reduce(self) -> Forecast:
+        """Make a POD of the snapshots, and forecast the work of its model."""
+        snapshots, allowed, steps = self.snapshots, self.allowed(), len(self.plans)
+        cut, width = self.control.reduction.cut, self.setting.width
+        with self.clock("basis"):
+            self._for_variance = relative.variance_factors(snapshots, allowed)
+            factors = relative.field_factors(snapshots, snapshots.samples, snapshots.sizes)[1]
+            factors *= self._for_variance[:, :, None]
+            directions = pod.directions(snapshots, factors, cut * allowed)
+            self._basis = pod.basis(snapshots, directions, split=self.control.reduction.split)
+        self._rows: hyper_reduction.Rows | None = None
+        self._directions = directions.shape[1]
+        size = self._basis.size
+        costs, whole = self._costs(size), self._whole(size, steps)
+        count = len(self._training()[0])
+        checks = count * self._stages * candidates.looks(steps) / steps
+        training = costs.solve(count, self._stages) + costs.check(checks)
+        forecast = Forecast(
+            columns=len(snapshots),
+            column=self._column,
+            choice=costs.choice(),
+            training=training if count and training < _TRAINING * whole else 0.0,
+            whole=whole,
+            stale=self._stale if self._is_complete else self._solved_for[0] / allowed,
+        )
+        if steps == 1:
+            return forecast
 
+        half = math.ceil(steps / 2)
+        tighter = allowed / self.allowed(half)
+        with self.clock("basis"):
+            fewer = pod.directions(snapshots, factors[: width * half], cut * allowed / tighter)
+        smaller = round(snapshots.held * tighter**_HARDER) + fewer.shape[1]
+        smaller = smaller * size // max(snapshots.held + directions.shape[1], 1)
+        columns = len(snapshots) * self._column / steps
+        restart = len(snapshots) * snapshots.summary.factorisation
+        short, long = (
+            columns + (self._costs(m).choice() + self._whole(m, k) + restart) / k
+            for m, k in ((smaller, half), (size, steps))
+        )
+        return replace(
+            forecast,
+            bytes=8 * len(factors) * size * self.setting.count / self.setting.comm.size,
+            halved=short / min(long, self.setting.count * self._column / steps),
+            repays=long - short > columns,
+            tighter=tighter,
+        )
 
-def _solve_rest(supervisor: Supervisor, samples: np.ndarray) -> None:
-    library = supervisor.library
-    samples = np.setdiff1d(samples, library.samples)
-    for start in range(0, len(samples), _RESCUE_BLOCK):
-        library.add(samples[start : start + _RESCUE_BLOCK], stages=False)
-        supervisor.check_size()
+    @property
+    def _stale(self) -> float:
+        """The factor by which the snapshots should now be more accurate than they were solved."""
+        return math.prod(self._solved_for) / (self.allowed() * self.control.reduction.slack)
 
+    @property
+    def _is_complete(self) -> bool:
+        """Whether the POD has dropped nothing, and a split basis is no remedy or has been tried."""
+        split = self.control.reduction.split or not self._splittable
+        return split and self._directions >= self.snapshots.basis.size - self.snapshots.held
 
-def _place(
-    states: np.ndarray, comm: MPI.Comm, count: int, samples: np.ndarray, values: np.ndarray
-) -> None:
-    mine = portion(comm, count)
-    here = (mine.start <= samples) & (samples < mine.stop)
-    states[:, :, samples[here] - mine.start] = values[:, :, here]
+    @property
+    def _splittable(self) -> bool:
+        """Whether fields may get vectors of their own. A constraint would then need more."""
+        return self.setting.model.space.fields > 1 and not self.snapshots.summary.constraints
 
+    def _costs(self, size: int) -> Costs:
+        setting = self.setting
+        rows = size + setting.options.oversampling + math.ceil(self.control.reduction.spare * size)
+        return Costs(setting.model, size, min(rows, setting.model.space.size), *self.control.counts)
 
-def in_full(supervisor: Supervisor) -> tuple[Basis, np.ndarray]:
-    """Solve all samples as columns."""
-    _solve_rest(supervisor, np.arange(supervisor.count))
-    library = supervisor.library
-    mine = np.argsort(library.samples)[portion(library.basis.layout.comm, supervisor.count)]
-    return library.basis, library.ends()[:, :, mine]
+    @property
+    def _column(self) -> float:
+        """The work of a full solve through the window."""
+        return self.snapshots.summary.work * self._stages / self.snapshots.summary.stages
 
+    def _checked(self, costs: Costs) -> int:
+        """Return the number of samples to check in each step of the solve of all."""
+        other = len(self.snapshots) * self._column + costs.solve(self.setting.count, self._stages)
+        return self.setting.schedule.affordable(other / costs.check(self._stages), len(self.plans))
 
-def complete(
-    algorithm: Algorithm, supervisor: Supervisor, rows: Rows, swept: Sweep
-) -> tuple[Basis, np.ndarray]:
-    """Put the columns in place of their rows, and solve in full the samples that failed there."""
-    library, frame, comm = supervisor.library, rows.frame, rows.frame.basis.layout.comm
-    unserved = np.union1d(swept.failed, supervisor.unserved)
-    _solve_rest(supervisor, unserved)
-    with supervisor.clock("compression"):
-        ends, basis = library.ends(), frame.basis.copy()
-        exact = frame.from_library(ends[:, :, : len(frame.columns)])
-        _place(swept.states, comm, supervisor.count, frame.columns, exact)
-        states = algorithm.fit(rows, swept.states, exact)
-        rescued = np.isin(library.samples, unserved)
-        if rescued.any():
-            vectors = library.basis.vectors()
-            basis.absorb(vectors, basis.norms(vectors), _NEW)
-            states = np.pad(states, ((0, 0), (0, basis.size - frame.size), (0, 0)))
-            _place(
-                states,
-                comm,
-                supervisor.count,
-                library.samples[rescued],
-                basis.overlap(library.basis) @ ends[:, :, rescued],
-            )
-    return basis, states
+    def _whole(self, size: int, steps: int) -> float:
+        """Return the work of solving and checking all samples in the first steps."""
+        costs, stages = self._costs(size), int((self.snapshots.step_of < steps).sum())
+        return costs.solve(self.setting.count, stages) + costs.check(self._checked(costs) * stages)
 
+    def _affordable(self) -> float:
+        """See `Assessment`. They must be rare too, or a kept model would not serve their like."""
+        size = self._basis.size
+        work = self._costs(size).choice() + self._whole(size, len(self.plans))
+        return min(max(work / self._column / 2, CANDIDATES), self.setting.count / 50)
 
-def _by_cur(rows: Rows, states: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    basis = rows.frame.basis
-    sampled = selection.take_rows(basis.layout.comm, basis.part, basis.labels, rows.points)
-    return np.array(
-        [stable_cur(c, sampled, sampled @ s) for c, s in zip(columns, states, strict=True)]
-    )
+    @property
+    def _turn(self) -> int:
+        return self.plans[0].number + self.passes - 1
 
+    def _training(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Return the training subset, its samples to check at each step, and its candidates."""
+        snapshots = self.snapshots
+        drawn = self.setting.schedule.at(self._turn, 2 * max(ENOUGH, len(snapshots)))
+        count = min(len(drawn), max(CANDIDATES, len(snapshots)))
+        listed, own = self.setting.comm.bcast(
+            candidates.candidates([self.assessor.events], count, snapshots.samples)
+        )
+        samples = np.union1d(drawn, listed)
+        return samples, candidates.by_step(samples, own, len(self.plans)), listed
 
-def _as_solved(rows: Rows, states: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return states  # That is more accurate than CUR, and lets the rank jump.
+    def _solve(self, whole: bool) -> Solves:
+        setting, assessor, new = self.setting, self.assessor, self._rows is None
+        costs = self._costs(self._basis.size)
+        with self.clock("selection"):
+            if self._rows is None:
+                projection = Projection(self.snapshots, self._basis)
+                self._rows = hyper_reduction.for_projection(projection, costs.rows - costs.size)
+                reduction = self.control.reduction
+                self._tests = reduction.tests or hyper_reduction.usual_tests(projection)
+                self._model = functools.partial(self._rows.model, slack=min(1 / self._stale, 1))
+                model = self._model(self._tests)
+            else:
+                model = self._thinned(self._rows)
+        projection = self._rows.projection
+        if whole:
+            count = setting.comm.bcast(self._checked(costs))
+            checked = [setting.schedule.at(self._turn + j, count) for j in range(len(self.plans))]
+            samples, listed = np.arange(setting.count), np.zeros(0, dtype=int)
+        else:
+            samples, checked, listed = self._training()
+            samples = np.union1d(samples, stability.checked(projection.columns))
+        with self.clock("rows"):
+            solved = model.solve(samples, projection.history(samples), checked=checked)
+        self.control = replace(self.control, counts=solved.counts)
+        with self.clock("screening"):
+            allowed = self.allowed(), self.allowed(outputs=True)
+            assessor.take(projection, model, solved, listed, self._for_variance, allowed)
+            reproduction = setting.comm.bcast(self._reproduction(self._rows) if new else None)
+        if reproduction and reproduction.error <= REPRODUCED:
+            self.relaxed = stability.adjusted(reproduction)
+        failed = assessor.random.permutation(np.setdiff1d(solved.failed, self.snapshots.samples))
+        tightest = self.allowed() <= self.budget.window(0.0)
+        return Solves(whole, failed, len(self.snapshots), reproduction, tightest)
 
+    def _reproduction(self, rows: hyper_reduction.Rows) -> Reproduction:
+        """Measure the model on its own snapshots; if it is unstable, the other equations too."""
+        errors, basis = self.assessor.errors, self._basis
+        samples = stability.checked(rows.projection.columns)
+        best = stability.usual(errors.of_fields(samples, None))
+        fields = {self._tests: stability.usual(errors.of_fields(samples, self.assessor.solved))}
+        if self.setting.comm.bcast(stability.is_unstable(fields[self._tests], best)) and rows.fit:
+            for tests in (other for other in TESTS if other != self._tests):
+                history = rows.projection.history(samples)
+                solved = self._model(tests).solve(samples, history, measured=False)
+                fields[tests] = stability.usual(errors.of_fields(samples, solved))
+        return Reproduction(
+            reduction=self.control.reduction,
+            fields=fields,
+            best=best,
+            outputs=stability.usual(errors.of_outputs(samples)),
+            splittable=self._splittable and basis.size >= self.snapshots.basis.size,
+        )
 
-PUBLISHED = Algorithm(
-    selection.deim, row_choice.on_basis, lambda *given: sweep(*given, lag=False), _by_cur
-)
-UNAUDITED = Algorithm(selection.qdeim, row_choice.on_image, sweep, _as_solved)
-AUDITED = Algorithm(selection.qdeim, row_choice.galerkin, sweep, _as_solved)
+    def _thinned(self, rows: hyper_reduction.Rows) -> ReducedModel:
+        """Return the model with fewer rows, if they give the training subset nearly as well."""
+        assessor, costs = self.assessor, self._costs(self._basis.size)
+        samples = assessor.solved.samples
+        cheap = costs.solve(len(samples), 1) < _TRAINING**2 * costs.solve(self.setting.count, 1)
+        room = math.sqrt(max(REPRODUCED**2 - assessor.estimate.excess**2, _TRAINING**2))
+        for share in (0.25, 0.5) if cheap else ():
+            count = costs.size + int(share * (len(rows.points) - costs.size))
+            fewer = self._model(self._tests, count=count)
+            solved = fewer.solve(samples, rows.projection.history(samples), measured=False)
+            if self.setting.comm.bcast(assessor.errors.distance(solved) <= room):
+                return fewer
+        return assessor.model

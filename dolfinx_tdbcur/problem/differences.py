@@ -122,6 +122,26 @@ def stage_forms(
     return residual, jacobian
 
 
+def stage_functional(
+    form: ufl.Form, inputs: Inputs, how: Differencing, order: int
+) -> tuple[ufl.Form, bool]:
+    """Return a functional with each `Dt` as in a step's last stage, for a problem of some order.
+
+    It is in the user's objects, and the stage's. The flag tells whether the initial data give it.
+    """
+    markers = markers_in(form)
+    if not markers:
+        return form, True
+    differences = _Differences(inputs, how, order == 2)
+    users = {copy: item for item, copy in inputs.copies.items()}
+    rates = differences.of(form, differences.now)
+    if extract_type(form, ufl.classes.VariableDerivative):
+        form = expand_derivatives(form)
+    result = ufl.replace(form, {marker: ufl.replace(rate, users) for marker, rate in rates.items()})
+    wholes = how.values and any(is_whole(marker, inputs) for marker in markers)
+    return result, order_in(form, inputs.unknown) < max(order, 1) and not wholes
+
+
 def holds_argument(marker: TimeDerivative, number: int = 1) -> bool:
     """Tell whether a Dt holds the trial function, or the test function (number 0)."""
     own = any(argument.number() == number for argument in extract_arguments(marker.operand))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -37,11 +37,15 @@ class InitialMatrix:
         rows: From global DOFs to the function that gives samples' values there. None if every
             entry is at hand anyway.
         factors: Exact factors, if they are known.
+        expressions: The UFL that gives `rows`, in the private copies of the inputs,
+        data: and what it reads.
     """
 
     columns: Entries
     rows: Callable[[np.ndarray], Entries] | None = None
     factors: Factors | None = None
+    expressions: tuple[Any, ...] = ()
+    data: Data = field(default_factory=dict)
 
     @classmethod
     def of_factors(cls, factors: Factors) -> InitialMatrix:
@@ -190,7 +194,8 @@ def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:
 
 
 def _from_expression(expression: Any, space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
-    interpolant = Interpolant(ufl.replace(expression, inputs.copies), space.V)
+    private = ufl.replace(expression, inputs.copies)
+    interpolant = Interpolant(private, space.V)
     every = np.arange(space.owned)
     whole = PatchInputs(interpolant.patch(MPI.COMM_SELF, every, every, len(every)), inputs, data)
     if set(derivative.terminals_in(expression)).isdisjoint(inputs.users_random):
@@ -201,4 +206,4 @@ def _from_expression(expression: Any, space: Space, inputs: Inputs, data: Data) 
         patch = interpolant.patch(space.comm, dofs, np.flatnonzero(mine), len(points))
         return PatchInputs(patch, inputs, data).evaluate
 
-    return InitialMatrix(whole.evaluate, rows)
+    return InitialMatrix(whole.evaluate, rows, expressions=(private,), data=data)

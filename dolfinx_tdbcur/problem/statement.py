@@ -16,8 +16,8 @@ from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.equation import Equation
 from dolfinx_tdbcur.fem.rows.equations import Discretisation
 from dolfinx_tdbcur.fem.space import Space
-from dolfinx_tdbcur.problem.derivative import markers_in
-from dolfinx_tdbcur.problem.differences import Differencing, is_whole, stage_forms
+from dolfinx_tdbcur.problem.derivative import markers_in, order_in, terminals_in
+from dolfinx_tdbcur.problem.differences import Differencing, is_whole, stage_forms, stage_functional
 from dolfinx_tdbcur.problem.initial import InitialData
 
 
@@ -65,6 +65,27 @@ class Statement:
         if not (moved := tuple(new for new, old in pairs if new is not old)):
             return self
         return replace(self, inputs=self.inputs.reordered(order), moved=moved, _compiled={})
+
+    def functional(
+        self, form: ufl.Form, how: Differencing, *, on_stage: bool
+    ) -> tuple[ufl.Form, bool]:
+        """Check the `Dt` in an output; see `stage_functional`. A step may end `on_stage`."""
+        inputs, order = self.inputs, order_in(form, self.inputs.unknown)
+        if order > (self.order or inputs.previous is not None):
+            raise ValueError("It holds a higher time derivative, Dt, than the problem has.")
+        if order and not on_stage:
+            raise ValueError(
+                "It holds Dt, which is that of a step's last stage, but the tableau's steps do not "
+                "end on one. Use a stiffly accurate scheme, such as 'dirk2'."
+            )
+        known = {inputs.unknown, inputs.time, *inputs.users_random, *self.frozen}
+        inside = [item for marker in markers_in(form) for item in terminals_in(marker.operand)]
+        if inputs.previous in set(inside) or (inputs.update and not known.issuperset(inside)):
+            raise ValueError(
+                "Its Dt holds data that may change in time, and their rate is unknown. Write them "
+                "outside Dt, or in UFL as an expression of the constant passed as t=."
+            )
+        return stage_functional(form, inputs, how, self.order)
 
     def discretise(self, how: Differencing) -> Discretisation:
         """Compile what a scheme needs: once, unless the mesh has moved since."""

@@ -29,8 +29,11 @@ from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results.spaces import picked
 
 Terminal: TypeAlias = fem.Function | fem.Constant
-Evaluator = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
-"""From the number of a time, coefficients (m, samples) and parameters (samples, d) to values."""
+Levels = dict[str, np.ndarray]
+"""Coefficients (., samples) in the leading vectors of a basis: of the state, under the key "", and
+of the known functions of a stage, by their slot."""
+Evaluator = Callable[[int, Levels, np.ndarray], np.ndarray]
+"""From the number of a time, coefficients, and parameters (samples, d) to values."""
 
 _BLOCK = 2**16  # Values of a function on the patch that exist at once; so many stay in cache.
 _FEWEST_GROUPS = 3  # Of lanes in a block. With fewer, fetching the geometry would take the time.
@@ -112,8 +115,8 @@ def _check(V: fem.FunctionSpace, form: ufl.Form, u: fem.Function) -> list[Termin
     for item in terminals:
         if not isinstance(item, (fem.Function, fem.Constant)):
             raise ValueError(
-                f"The functional holds {item}, which has no values in a state. For a rate, use "
-                "state.rate() if the problem has Dt(u, 2), and else differences between states."
+                f"The functional holds {item}, which has no values in a state. Record it by "
+                "solve(..., outputs=), or use state.rate() if the problem has Dt(u, 2)."
             )
         if item.dtype != np.float64:
             raise TypeError(f"The functional holds {item.dtype} data. Make them real float64.")
@@ -134,10 +137,12 @@ class Functional:
         inputs: The problem's, if they are known.
         fixed: Functions and constants that are data, whatever the problem says.
         whole: Every rank holds all of the form's cells, and so can evaluate it alone.
+        staged: It may read the known functions of a stage, such as `previous`.
 
     Attributes:
         owners: For each terminal that differs by sample, `u` or the random input that it is, or
             is a part of.
+        slots: The slot of each known function that it reads.
         data: The other terminals.
         entities: The number of cells, facets and vertices that the integrals cover.
     """
@@ -151,20 +156,24 @@ class Functional:
         fixed: Iterable[Terminal] = (),
         *,
         whole: bool,
+        staged: bool = False,
     ) -> None:
         self._V, comm = V, V.mesh.comm
         with together(comm):
             terminals = _check(V, form, u)
             (self.form,) = measures.with_common_tags([form])
+        measures.warn_of_empty_tags(self.form, V.mesh, "The functional")
         if form.integrals_by_type("interior_facet"):
             measures.require_ghost_cells(V.mesh)
         unknowns = views(comm, terminals, u)
-        if not unknowns:
+        known = inputs.known_functions() if inputs and staged else {}
+        self.slots = {item: known[item] for item in terminals if item in known}
+        if not (unknowns or self.slots):
             raise ValueError(
                 "The functional does not hold u. Write it in the very function that stands for "
                 "the sample."
             )
-        others = [item for item in terminals if item not in {*unknowns, *fixed}]
+        others = [item for item in terminals if item not in {*unknowns, *fixed, *self.slots}]
         if inputs and views(comm, others, inputs.unknown):
             raise ValueError(
                 "The functional holds the problem's unknown, but u is another function. Write it "
@@ -175,18 +184,19 @@ class Functional:
         for item, entry in inputs.users_random.items() if inputs else ():
             for view in views(comm, others, item):
                 self.owners[view], self._random[view] = item, entry
-        self.data = [item for item in terminals if item not in self.owners]
+        self.data = [item for item in terminals if item not in {*self.owners, *self.slots}]
         lost = set(inputs.copies).difference(inputs.deterministic, fixed) if inputs else set()
         if held := [item for item in self.data if item in lost]:
             raise ValueError(
                 f"The functional holds {held[0]}, which differs by sample but has no values in a "
-                "state. Take differences of the functional between states."
+                "state. Record it by solve(..., outputs=)."
             )
-        self._affine = not self._random and is_affine(form, unknowns)
+        self._affine = not self._random and is_affine(form, [*unknowns, *self.slots])
 
         self.compiled = compile_form(self.form)
         program, domains = form_program(self.form, self.compiled, V.mesh)
-        self._unknowns = [f for f in program.coefficients if f in set(unknowns)]
+        levels = dict.fromkeys(unknowns, "") | self.slots
+        self._levels = {f: levels[f] for f in program.coefficients if f in levels}
         self.entities = comm.allreduce(sum(len(domain.cells) for domain in domains))
         cells = np.unique(np.hstack([np.zeros(0, np.int32), *(d.cells.ravel() for d in domains)]))
         # An affine form becomes m + 1 numbers, for which no rank needs the others' cells.
@@ -201,32 +211,54 @@ class Functional:
         Collective; so is the result, unless `whole`.
         """
         patch, bases = self._patch, {}
-        for f in self._unknowns:
+        for f in self._levels:
             rows = picked(self._V, basis, patch.dofs(f.function_space))
             bases[f] = patch.take_picked(f.function_space, rows)
         known = PatchData(patch, self._random, *times)
+
+        def assembled(k: int, levels: Levels, parameters: np.ndarray) -> np.ndarray:
+            def values(f: fem.Function, block: slice) -> np.ndarray:
+                own = levels[self._levels[f]]
+                return bases[f][:, : len(own)] @ own[:, block]
+
+            return total(self._sums, _assemble(known, k, self._levels, values, parameters))
+
         if not self._affine:
-            return lambda k, coefficients, parameters: total(
-                self._sums, _assemble(known, k, bases, coefficients, parameters)
-            )
-        probes = {f: np.pad(_HUGE * modes, ((0, 0), (1, 0))) for f, modes in bases.items()}
-        table = np.empty((len(times), 1 + basis.shape[1]))
+            return assembled
+        # The value at zero, and then at each mode in each level.
+        names, size = sorted(set(self._levels.values())), basis.shape[1]
+        table = np.empty((len(times), 1 + len(names) * size))
+        starts = {f: 1 + size * names.index(name) for f, name in self._levels.items()}
+        probes = {
+            f: np.pad(_HUGE * bases[f], ((0, 0), (start, table.shape[1] - start - size)))
+            for f, start in starts.items()
+        }
         for k, data in enumerate(times):
-            same = k and all(data[item] is times[k - 1][item] for item in self.data)
-            table[k] = table[k - 1] if same else _assemble(known, k, probes, None, table.T[:, :0])
+            if k and all(data[item] is times[k - 1][item] for item in self.data):
+                table[k] = table[k - 1]
+            else:
+                table[k] = _assemble(known, k, probes, lambda f, b: probes[f][:, b], table.T[:, :0])
         table = total(self._sums, table)
-        offsets, slopes = table[:, 0], (table[:, 1:] - table[:, :1]) / _HUGE
-        return lambda k, coefficients, _: offsets[k] + slopes[k] @ coefficients
+        offsets = table[:, 0]
+        slopes = ((table[:, 1:] - table[:, :1]) / _HUGE).reshape(len(times), len(names), size)
+
+        def affine(k: int, levels: Levels, parameters: np.ndarray) -> np.ndarray:
+            result = np.full(len(parameters), offsets[k])
+            for slope, name in zip(slopes[k], names, strict=True):
+                result += slope[: len(levels[name])] @ levels[name]
+            return result
+
+        return affine
 
 
 def _assemble(
     known: PatchData,
     time: int,
-    bases: dict[fem.Function, np.ndarray],
-    coefficients: np.ndarray | None,
+    functions: Iterable[fem.Function],
+    values_of_block: Callable[[fem.Function, slice], np.ndarray],
     parameters: np.ndarray,
 ) -> np.ndarray:
-    """Run a functional's kernels, by blocks of samples. Without coefficients, on the bases."""
+    """Run a functional's kernels by blocks, given the functions that differ by sample."""
     result = np.empty(len(parameters))
     # Odd multiples of the lanes keep the rows of an array off each other's cache sets.
     groups = _BLOCK // (native.LANES * max(known.patch.slots, parameters.shape[1]))
@@ -234,9 +266,8 @@ def _assemble(
     for start in range(0, len(result), width):
         block = slice(start, start + width)
         values, constants = known.pack_rows(native.padded(parameters[block].T).T, time)
-        for f, basis in bases.items():
-            own = basis[:, block] if coefficients is None else basis @ coefficients[:, block]
-            values[f] = native.padded(own)
+        for f in functions:
+            values[f] = native.padded(values_of_block(f, block))
         result[block] = known.assemble(values, constants).sum(axis=0)[: len(result[block])]
     return result
 
@@ -267,4 +298,4 @@ def evaluate(
             read = inputs.read(t, lambda: {item: values_of(item) for item in moving})
         data |= {item: read[item] for item in moving}
     parameters = origin.parameters if origin else factors.coefficients.T[:, :0]
-    return functional.on(factors.basis, [data])(0, factors.coefficients, parameters)
+    return functional.on(factors.basis, [data])(0, {"": factors.coefficients}, parameters)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,16 +12,27 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.data import Data, Inputs, values_of
+from dolfinx_tdbcur.fem.equation import switched_by
 from dolfinx_tdbcur.fem.kernels.integrands import settled
-from dolfinx_tdbcur.results import points, spaces
+from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.results import points
 from dolfinx_tdbcur.results.files import figures, forms
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
-from dolfinx_tdbcur.results.functional import Evaluator, Functional, Terminal
+from dolfinx_tdbcur.results.functional import Evaluator, Functional, Levels, Terminal
 
-Bound = Callable[[int, np.ndarray, np.ndarray], dict[str, np.ndarray]]
-"""As an `Evaluator`, for all outputs: each name's values are (samples, ...)."""
+Tabulator = Callable[[int, np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
+"""Gives a *table* of all outputs side by side, (samples, components). It takes the number of a
+time, coefficients (m, samples), parameters (samples, d), and the coefficients of the known
+functions in `Outputs.slots`, (slots, ., samples). Without those, the state stands for each."""
 
+Staging = Callable[[ufl.Form], tuple[ufl.Form, bool]]
+"""Writes out the `Dt` of a form, and tells whether the initial data give its value."""
+
+# Relative steps of finite differences. The last moves only the last bits, and shows the round-off
+# of terms that cancel whatever the state is.
+_NUDGES = np.array([1e-6, 1e-6, 1e-15, 1e-15])
+_SLOW = 2.0**-60  # A sigma so small that sigma (u - z) loses no digit of any rate.
 _PROBES = 3  # Made-up states in a fingerprint; all of them hardly give a value near zero.
 _MARGIN = 1e-9  # Above the round-off of another partition, as for the fingerprint of a problem.
 
@@ -35,9 +47,16 @@ class _Points:
     found: points.Found
 
     def on(self, basis: np.ndarray) -> Evaluator:
-        modes, shape = points.evaluate(self.V, basis, self.table, self.found), self.shape
-        modes = modes.reshape(len(modes), *shape)
-        return lambda _, coefficients, __: np.tensordot(coefficients, modes, (0, 0))
+        modes = points.evaluate(self.V, basis, self.table, self.found)
+        modes = modes.reshape(len(modes), math.prod(self.shape))
+        return lambda _, levels, __: levels[""].T @ modes[: len(levels[""])]
+
+    def parts(self) -> np.ndarray:
+        """Return the part of a mixed space that each component of the output belongs to."""
+        element, domain = self.V.ufl_element(), self.V.mesh.ufl_domain()
+        parts = element.sub_elements if element.is_mixed else [element]
+        sizes = [math.prod(ufl.FunctionSpace(domain, part).value_shape) for part in parts]
+        return np.tile(np.repeat(np.arange(len(sizes)), sizes), len(self.table))
 
 
 class Outputs:
@@ -49,13 +68,22 @@ class Outputs:
         given: For each name, a scalar form or points as `State.at` takes them.
         V: The unknown's space.
         inputs: The problem's.
+        staging: For forms that hold `Dt`.
 
     Attributes:
+        slots: Those of the known functions of a stage that the forms read.
+        width: The number of components in a table.
+        of_state: Whether each is a function of the state alone.
+        part_names: The output of each *part*: the components whose errors count together. Those
+            are all of an output, or of one field of a mixed space.
         recorded: If it was rebuilt, what `read` gave at each of the times given to `describe`.
     """
 
-    def __init__(self, given: object, V: fem.FunctionSpace, inputs: Inputs) -> None:
+    def __init__(
+        self, given: object, V: fem.FunctionSpace, inputs: Inputs, staging: Staging | None = None
+    ) -> None:
         self._V, self._inputs = V, inputs
+        self._late: set[str] = set()  # Those that have no value before the first step.
         self._parts: dict[str, Functional | _Points] = {}
         self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
         self.recorded: list[Data] = []
@@ -70,18 +98,42 @@ class Outputs:
             if not isinstance(name, str):
                 raise TypeError(f"The name of an output must be a str, not {name!r}.")
             try:
+                if staging and isinstance(item, ufl.Form) and not item.arguments():
+                    item, at_start = staging(item)
+                    self._late |= set() if at_start else {name}
                 self._parts[name] = self._compiled(item)
             except (TypeError, ValueError) as error:
                 error.args = (f"Output {name!r}: {error}",)
                 raise
-        self._own = [item for item in self._keys if item not in inputs.copies]
+        known = {*inputs.copies, *inputs.stage_constants()}
+        self._own = [item for item in self._keys if item not in known]
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        """Give each output its columns in a table."""
+        self._columns: dict[str, slice] = {}
+        self.part_names: list[str] = []
+        self._switched: list[bool] = []
+        owners, of_state, slots = list[int](), list[bool](), set[str]()
+        for name, part in self._parts.items():
+            own = part.parts() if isinstance(part, _Points) else np.zeros(1, dtype=int)
+            read = set() if isinstance(part, _Points) else set(part.slots.values())
+            self._columns[name] = slice(len(owners), len(owners) + len(own))
+            owners.extend(len(self.part_names) + own)
+            self.part_names += [name] * (own.max(initial=-1) + 1)
+            switched = isinstance(part, Functional) and bool(switched_by(part.form))
+            self._switched += [switched] * (own.max(initial=-1) + 1)
+            of_state += [not read] * len(own)
+            slots |= read
+        self.slots, self.width = sorted(slots), len(owners)
+        self.of_state = np.array(of_state, dtype=bool)
+        self._members = np.equal.outer(owners, range(len(self.part_names))).astype(float)
 
     def _compiled(self, item: object) -> Functional | _Points:
         V, inputs = self._V, self._inputs
         parts = item if isinstance(item, (list, tuple)) else ()
         numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
         if numeric and isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
-            spaces.require_evaluable(V)
             table, single = points.as_points(V.mesh, np.asarray(item, dtype=float))
             shape = (*(() if single else (len(table),)), *V.value_shape)
             return _Points(V, table, shape, points.locate(V.mesh, table))
@@ -90,11 +142,13 @@ class Outputs:
                 "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
                 f"coordinates of points, which give all components; not a {type(item).__name__}."
             )
-        functional = Functional(V, item, inputs.unknown, inputs, whole=True)
+        functional = Functional(V, item, inputs.unknown, inputs, whole=True, staged=True)
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
-            if data not in self._keys:
+            if data in inputs.stage_constants():
+                self._keys[data] = data
+            elif data not in self._keys:
                 self._keys[data] = inputs.copies.get(data, _private_key(V, data))
         return functional
 
@@ -114,18 +168,108 @@ class Outputs:
         """Return a copy of those as they stand, under private keys."""
         return {self._keys[item]: values_of(item).copy() for item in self._own}
 
-    def on(self, basis: np.ndarray, times: Sequence[Data]) -> Bound:
+    def named(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each output's values, (..., *its shape), from tables (..., components)."""
+        return {
+            name: table[..., self._columns[name]].reshape(
+                *table.shape[:-1], *(part.shape if isinstance(part, _Points) else ())
+            )
+            for name, part in self._parts.items()
+        }
+
+    def joined(self, named: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """Return the tables, (*shape, components), of what `named` gave."""
+        parts = [named[name].reshape(*shape, -1) for name in self._parts]
+        return np.concatenate([np.zeros((*shape, 0)), *parts], axis=-1)
+
+    def lengths(self, table: np.ndarray) -> np.ndarray:
+        """Return the Euclidean norm of each part, (..., parts), from tables (..., components)."""
+        return np.sqrt(np.fmin(np.square(table), 1e200) @ self._members)
+
+    def worst(self, values: np.ndarray) -> dict[str, float]:
+        """Return the largest of each output's values, given one for each part."""
+        names = np.array(self.part_names, dtype=object)
+        return {name: float(values[names == name].max(initial=0)) for name in self._parts}
+
+    def tabulator(self, basis: np.ndarray, times: Sequence[Data]) -> Tabulator:
         """Return the outputs of samples in a basis (owned, m), given all the data of some times.
 
         The result is not collective. It keeps the basis only on the cells of the forms that are
         not affine, but there on every rank.
         """
         data = [{item: one[key] for item, key in self._keys.items()} for one in times]
-        parts = {
+        evaluators = {
             name: part.on(basis) if isinstance(part, _Points) else part.on(basis, data)
             for name, part in self._parts.items()
         }
-        return lambda *arguments: {name: part(*arguments) for name, part in parts.items()}
+
+        def tabulate(
+            k: int, state: np.ndarray, parameters: np.ndarray, past: np.ndarray | None = None
+        ) -> np.ndarray:
+            known = [state] * len(self.slots) if past is None else past
+            levels: Levels = {"": state, **dict(zip(self.slots, known, strict=True))}
+            table = np.empty((len(parameters), self.width))
+            for name, evaluate in evaluators.items():
+                own = table[:, self._columns[name]]
+                own[:] = evaluate(k, levels, parameters).reshape(own.shape)
+            return table
+
+        return tabulate
+
+    def of_vectors(
+        self, data: Data, states: np.ndarray, past: np.ndarray | None, parameters: np.ndarray
+    ) -> np.ndarray:
+        """Return the table of states (k, owned), and their known functions (slots, k, owned)."""
+        levels = [states, *(() if past is None else past)]
+        picks = np.split(np.eye(len(states) * len(levels)), len(levels), axis=1)
+        known = None if past is None else np.array(picks[1:])
+        return self.tabulator(np.vstack(levels).T, [data])(0, picks[0], parameters, known)
+
+    def terms(
+        self, data: Data, state: np.ndarray, parameters: np.ndarray, least: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Return the size of each part's terms: its change if each DOF changes by its own size."""
+        data = self._inputs.of_stage(_SLOW, (1.0,), (0.0,)) | data
+        random, nudges = np.random.default_rng(self._V.mesh.comm.rank), _NUDGES[:, None]
+        moves = nudges * random.uniform(-1, 1, (len(nudges), len(state))) * (np.abs(state) + least)
+        states = np.vstack([state, state + moves])
+        past = np.tile(state, (len(self.slots), len(states), 1))
+        table = self.of_vectors(data, states, past, np.tile(parameters, (len(states), 1)))
+        sizes = self.lengths(np.nan_to_num(table[1:] - table[0])) / nudges
+        sizes[2:, self._switched] = 0  # A jump would pass for round-off.
+        return sizes.max(axis=0)
+
+    def starting(
+        self, bases: Sequence[np.ndarray], data: Data
+    ) -> Callable[[Sequence[np.ndarray], np.ndarray], np.ndarray]:
+        """Return the function from the initial coefficients and the parameters to the table.
+
+        There is one basis for the state, and one for its rate if it has one. The state before the
+        first is the first itself, and a `Dt` that the initial data do not give is NaN.
+        """
+        data = data | self._inputs.of_stage(_SLOW, (1.0,), (0.0,))
+        tabulate = self.tabulator(np.hstack(bases if self.slots else bases[:1]), [data])
+
+        def table(entries: Sequence[np.ndarray], parameters: np.ndarray) -> np.ndarray:
+            state, *rate = entries
+            past = None
+            if rate and self.slots:
+                rest, speed = np.vstack([state, 0 * rate[0]]), np.vstack([0 * state, rate[0]])
+                known = {"z": rest - speed / _SLOW, "v": speed}
+                past = np.array([known.get(slot, rest) for slot in self.slots])
+            result = tabulate(0, state, parameters, past)
+            for name in self._late:
+                result[:, self._columns[name]] = np.nan
+            return result
+
+        return table
+
+    def at_start(
+        self, entries: Sequence[Factors], data: Data, parameters: np.ndarray
+    ) -> np.ndarray:
+        """Return the table of the initial state and its rate; see `starting`."""
+        table = self.starting([entry.basis for entry in entries], data)
+        return table([entry.coefficients for entry in entries], parameters)
 
     def _present(self) -> Data:
         return {key: values_of(item).copy() for item, key in self._keys.items()}
@@ -145,9 +289,10 @@ class Outputs:
         ]
         parameters = self._inputs.parameters[np.arange(_PROBES) % len(self._inputs.parameters)]
         result = {}
-        for name, values in self.on(np.column_stack(rough), [data])(
-            0, np.eye(_PROBES), parameters
-        ).items():
+        data = data | self._inputs.of_stage(1.0, (1.0,), (0.0,))
+        past = np.array([np.roll(np.eye(_PROBES), 1, axis=0)] * len(self.slots))
+        table = self.tabulator(np.column_stack(rough), [data])(0, np.eye(_PROBES), parameters, past)
+        for name, values in self.named(table).items():
             part, found = self._parts[name], [1.0]  # UFL adds and drops factors of 1 and -1.
             if isinstance(part, Functional):
                 form = settled(part.form)  # As `describe` stores it.
@@ -195,7 +340,7 @@ class Outputs:
                 parts.append({"name": name, "points": writer.add(part.table), "several": several})
                 continue
             try:
-                parts.append({"name": name, "form": writer.form(part)})
+                parts.append({"name": name, "form": writer.form(part), "late": name in self._late})
             except ValueError as error:
                 error.args = (f"Output {name!r} cannot be saved with a model: {error}",)
                 raise
@@ -226,6 +371,7 @@ class Outputs:
                 "the problem as the run that wrote them did."
             ) from None
         outputs = cls(given, V, inputs)
+        outputs._late = {part["name"] for part in header["parts"] if part.get("late")}
         outputs.recorded = [
             {outputs._keys[item]: reader.own[item][k] for item in outputs._own}
             for k in range(header["times"])

@@ -171,19 +171,35 @@ def locate(msh: mesh.Mesh, points: np.ndarray) -> Found:
     return numbers[wins], cells[wins], places[wins]
 
 
+def _nearest_dofs(V: fem.FunctionSpace, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the DOFs, (k, components), of each cell's quadrature point nearest to a place."""
+    reference = next(spaces.leaves(V)).ufl_element().custom_quadrature()[0]
+    gaps = [
+        np.linalg.norm(push_forward(V.mesh, cells, np.tile(x, (len(cells), 1)))[0] - places, axis=1)
+        for x in reference
+    ]
+    nodes = V.dofmap.list[cells, np.argmin(gaps, axis=0)]
+    return nodes[:, None] * V.dofmap.bs + spaces.stored_components(V)
+
+
 def evaluate(
     V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: Found | None = None
 ) -> np.ndarray:
-    """Return the basis at points, (r, k, components), on every rank. Collective."""
-    spaces.require_evaluable(V)
+    """Return the basis at points, (r, k, components), on every rank. Collective.
+
+    A field on a quadrature element takes its value at the cell's nearest quadrature point.
+    """
     numbers, cells, places = found = found or locate(V.mesh, points)
     if V.ufl_element().is_mixed:
         parts = [spaces.restricted(V, basis, i) for i in range(V.num_sub_spaces)]
         return np.concatenate([evaluate(*part, points, found) for part in parts], axis=2)
     values = np.zeros((basis.shape[1], len(points), math.prod(V.value_shape)))
+    own = _nearest_dofs(V, cells, places) if spaces.is_quadrature(V) else None
     for k, function in enumerate(spaces.each_column(V, basis)):
         with together(V.mesh.comm):  # DOLFINx's pull-back may fail in a distorted cell.
-            if len(cells):
+            if own is not None:
+                values[k, numbers] = function.x.array[own]
+            elif len(cells):
                 values[k, numbers] = function.eval(places, cells).reshape(len(cells), -1)
     # Where a mesh has no input order, cells on several ranks may tie.
     claims = total(V.mesh.comm, np.bincount(numbers, minlength=len(points)).clip(max=1))

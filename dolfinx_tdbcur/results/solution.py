@@ -29,10 +29,10 @@ class StepRecord:
         singular_values: The state's, in the norm of the error control, where the state has about
             length one in each field.
         error_estimate: The estimated relative L2 error of each field; NaN without witnesses.
-        columns: Samples solved in full, audits included and witnesses not.
+        columns: Samples solved in full, for the basis or for the estimate; witnesses aside.
         basis_size: The size of the basis for the rows, the paper's r_delta.
         rows: The number of DOFs at which all samples were advanced.
-        passes: How often the rows were solved.
+        passes: The reduced models that its window built, each on more columns than the last.
         column_iterations: Newton iterations for each stage of a column, on average.
         row_iterations: The same for the rows.
         row_residuals: The root mean square of the scaled residual at the rows, by Newton
@@ -77,7 +77,18 @@ class Outcome:
     chosen_dofs: np.ndarray
     comm: MPI.Comm
     outputs: dict[str, np.ndarray]
+    output_errors: dict[str, float]
     model: Predicting | None = None
+
+    def repeat_states(self, listed: np.ndarray, distinct: np.ndarray) -> None:
+        """Give a listed time the state of a distinct one from which it differs by round-off."""
+        states = {state.t: state for state in self.states}
+        for t in np.setdiff1d(listed, distinct).tolist():
+            if (state := states.get(distinct[np.abs(distinct - t).argmin()])) is not None:
+                held = record_of(state)
+                states[t] = State(held.V, t, held.factors, held.weights, held.origin, held.rate)
+        if len(states) > len(self.states):
+            self.states = [states[t] for t in sorted(states)]
 
     def contents(self, order: DofOrder) -> storage.Contents:
         """Return what a file holds of it. Collective."""
@@ -85,6 +96,7 @@ class Outcome:
         contents = storage.Contents.of_results(
             order, states, self.history, self.column_solves, self.chosen_dofs, self.outputs
         )
+        contents.header["output_errors"] = list(self.output_errors.values())
         if self.model:
             self.model.add_to(contents)
         return contents
@@ -100,6 +112,8 @@ class Solution(Facade[Outcome]):
         chosen_dofs: The DOFs of the last step's rows that this rank owns.
         outputs: For each name in `solve(..., outputs=)`, its values (steps + 1, s, ...) at
             `step_times`, on every rank.
+        output_errors: The estimated error of each output: the root mean square over the samples at
+            its worst step, over the output's largest root mean square. NaN if unknown.
     """
 
     states = Recorded[list[State]]()
@@ -107,6 +121,7 @@ class Solution(Facade[Outcome]):
     column_solves = Recorded[int]()
     chosen_dofs = Recorded[np.ndarray]()
     outputs = Recorded[dict[str, np.ndarray]]()
+    output_errors = Recorded[dict[str, float]]()
 
     def __init__(
         self,
@@ -116,9 +131,12 @@ class Solution(Facade[Outcome]):
         chosen_dofs: np.ndarray,
         comm: MPI.Comm | None = None,
         outputs: dict[str, np.ndarray] | None = None,
+        output_errors: Mapping[str, float] | None = None,
     ) -> None:
         comm = states[0].function_space.mesh.comm if comm is None else comm
-        self._record = Outcome(states, history, column_solves, chosen_dofs, comm, outputs or {})
+        outputs = outputs or {}
+        errors = {name: (output_errors or {}).get(name, float("nan")) for name in outputs}
+        self._record = Outcome(states, history, column_solves, chosen_dofs, comm, outputs, errors)
 
     @property
     def final(self) -> State:
@@ -149,9 +167,9 @@ class Solution(Facade[Outcome]):
             samples: New values for all the problem's `samples`. A random field takes a
                 `RandomField` with the same modes, or its coordinates. If the initial data are one,
                 its key is "initial" or "initial_rate".
-            check: Screen the samples and solve a few in full, so that `tol` holds. Those that the
-                model cannot serve are solved in full, or warned of. Without, only samples outside
-                the range of the run's are warned of.
+            check: Estimate the error, so that `tol` and `output_tol` hold. Samples that the model
+                cannot serve are solved in full, or warned of. Without, only samples outside the
+                range of the run's are warned of.
             progress: Show a progress bar. By default it shows for many samples, on a terminal.
 
         Returns:
@@ -162,7 +180,9 @@ class Solution(Facade[Outcome]):
                 "This solution holds no model. Pass keep_model=True to solve, and take a step. "
                 "Open such a run's file by load(path, V, problem=problem)."
             )
-        return self._record.model.predict(samples, bool(check), progress)
+        prediction = self._record.model.predict(samples, bool(check), progress)
+        record_of(prediction).repeat_states(self.times, self.step_times)
+        return prediction
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution to one file, all or nothing, for `load`. All ranks of the run call it.

@@ -37,6 +37,19 @@ def has_point_values(element: ufl.AbstractFiniteElement) -> bool:
     return bool(inner.interpolation_is_identity) and inner.map_type == basix.MapType.identity
 
 
+def is_quadrature(V: fem.FunctionSpace) -> bool:
+    """Tell whether all of a space is on quadrature elements."""
+    return all(leaf.ufl_element().is_quadrature for leaf in leaves(V))
+
+
+def stored_components(V: fem.FunctionSpace) -> np.ndarray:
+    """Return the place in a block of DOFs of each component of a value."""
+    if not is_packed(V):
+        return np.arange(V.dofmap.bs)
+    low, high = np.sort(np.indices(V.value_shape).reshape(2, -1), axis=0)
+    return np.asarray(high * (high + 1) // 2 + low)
+
+
 def require_evaluable(V: fem.FunctionSpace) -> None:
     """Refuse a space whose functions have no values between their DOFs."""
     if any(leaf.ufl_element().is_quadrature for leaf in leaves(V)):
@@ -99,10 +112,9 @@ def _unpacked(V: fem.FunctionSpace, basis: np.ndarray) -> tuple[fem.FunctionSpac
     """Return the space of full tensors, and the basis on it; DOLFINx cannot go between the two."""
     shape = tuple(V.value_shape)
     W = fem.functionspace(V.mesh, basix.ufl.blocked_element(V.ufl_element().sub_elements[0], shape))
-    low, high = np.sort(np.indices(shape).reshape(2, -1), axis=0)
     nodes = np.zeros(W.dofmap.list.max(initial=-1) + 1, dtype=np.int32)
     nodes[W.dofmap.list] = V.dofmap.list
-    parents = nodes[:, None] * V.dofmap.bs + high * (high + 1) // 2 + low
+    parents = nodes[:, None] * V.dofmap.bs + stored_components(V)
     return W, picked(V, basis, parents.ravel()[: owned_size(W)])
 
 

@@ -229,6 +229,8 @@ class State(Facade[Snapshot]):
                 of k numbers. For a single point, the result has no axis k.
         """
         V, factors = self._record.V, self._record.factors
+        if spaces.is_quadrature(V):
+            spaces.require_evaluable(V)
         table, single = as_points(V.mesh, points)
         values = np.tensordot(factors.coefficients, evaluate(V, factors.basis, table), (0, 0))
         values = values.reshape(self.num_samples, len(table), *V.value_shape)

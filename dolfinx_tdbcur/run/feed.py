@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.method.pilots import Navigator, Steering
+from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.run.lookout import Lookout
 from dolfinx_tdbcur.run.planner import Planner

@@ -12,7 +12,7 @@ from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
-from dolfinx_tdbcur.run.fingerprint import Figures, Fingerprinter, difference
+from dolfinx_tdbcur.run.files.fingerprint import Figures, Fingerprinter, difference
 from dolfinx_tdbcur.run.options import Options
 from dolfinx_tdbcur.schemes.tableaus import find_scheme
 
@@ -31,6 +31,7 @@ class Recipe:
     tol: float | None
     witnesses: int
     seed: int
+    output_tol: float | None = None  # Format 2 has none, and so has `tol`.
 
     @classmethod
     def of(cls, options: Options) -> Recipe:
@@ -39,7 +40,7 @@ class Recipe:
         assert method is not None
         span = float(timing.times[0]), float(timing.times[-1]), timing.usual
         scheme = options.scheme.tableau or options.scheme.name
-        return cls(scheme, span, method.tol, method.witnesses, method.seed)
+        return cls(scheme, span, method.tol, method.witnesses, method.seed, method.output_tol)
 
 
 class Foundation:

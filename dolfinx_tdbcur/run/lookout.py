@@ -15,8 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.method.norm import ABSENT
-from dolfinx_tdbcur.method.pilots import Navigator, Steering
+from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
+from dolfinx_tdbcur.method.error.norms import ABSENT
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.events import Signal, Survey, first_peak

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 import warnings
 from collections.abc import Callable, Iterable
@@ -13,26 +14,30 @@ import numpy as np
 
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_level
-from dolfinx_tdbcur.fem.data import Data
-from dolfinx_tdbcur.lowrank.layout import portion, stack, together
-from dolfinx_tdbcur.method.pilots import Steering, at_floor
-from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step, Values
+from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.method.control.step_size import Steering, at_floor
+from dolfinx_tdbcur.method.integrator import Compressed
+from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
+from dolfinx_tdbcur.run import rerun
 from dolfinx_tdbcur.run.feed import Feed
 from dolfinx_tdbcur.run.foundation import Foundation
-from dolfinx_tdbcur.run.kept_model import KeptModel
 from dolfinx_tdbcur.run.options import Options
 from dolfinx_tdbcur.run.parallel import one_thread
+from dolfinx_tdbcur.run.prediction.kept_model import KeptModel
 from dolfinx_tdbcur.run.value import Logged, Run
 from dolfinx_tdbcur.schemes.controller import CUT
 from dolfinx_tdbcur.schemes.grid import Position
 
 Part = contextlib.AbstractContextManager[Callable[[], None]]
 """Something that goes along with the steps. It gives the function to call after each."""
+
+Beginning = Callable[[tuple[Carried, float]], tuple[Carried, np.ndarray, list[Complaint]]]
+"""`Method.start`, but for its last argument."""
 
 
 class Loop(Generic[Carried]):
@@ -68,15 +73,26 @@ class Loop(Generic[Carried]):
         self._shown: tuple[object, State] | None = None
 
     def begin(
-        self, carried: Carried, steering: Steering | None, data: Data, complaints: list[Complaint]
+        self,
+        carried: Carried,
+        outputs: np.ndarray,
+        steering: Steering | None,
+        complaints: list[Complaint],
+        *,
+        again: Beginning[Carried],
     ) -> None:
-        """Set the run to its start, given the data there."""
-        start = Position(0, float(self.options.timing.times[0]))
-        run = Run(start, lambda: carried, lambda: self.method.shown(carried), steering)
-        self.run = replace(run, saved=((0, self.state_of(run)),))
-        self._first_outputs = self._outputs_of(run, data)
+        """Set the run to its start, given what the method and the choice of steps have there."""
+        self._steering, self._again = steering, again
+        self._checksums = rerun.Checksums(self.feed.planner)
+        self.run = self._at_start(carried, outputs)
         self._refuse(complaints)
         self.say(complaints)
+
+    def _at_start(self, carried: Carried, outputs: np.ndarray) -> Run[Carried]:
+        start = Position(0, float(self.options.timing.times[0]))
+        shown = functools.partial(self.method.shown, carried)
+        run = Run(start, lambda: carried, shown, self._steering, first_outputs=outputs)
+        return replace(run, saved=((0, self.state_of(run)),))
 
     @property
     def done(self) -> bool:
@@ -102,15 +118,36 @@ class Loop(Generic[Carried]):
             step, plan = ahead[0], ahead[0].plan
             self._refuse(step.complaints)
             run = run.after(ahead, self.feed.current.after)
-            values = self._outputs_of(run, plan.final) if step.outputs is None else step.outputs
-        run.log[run.steps - 1 :] = [Logged(step.record, values, step.window)]
+        run.log[run.steps - 1 :] = [Logged(step.record, step.outputs, step.window)]
         if plan.saved:
             run = replace(run, saved=(*run.saved, (run.steps, self.state_of(run))))
-        self.run = run
-        seen = plan.saved or plan.watched or self.outputs
-        self.say([c for c in step.complaints if seen or c.weight != "state"], again=self.done)
-        if self.done and not self.options.keep_model:
+        if self.watched:
+            self.run = run
+            self.say(step.complaints, again=self.done)
+        else:  # The user has seen no state yet, so the run can still be taken again.
+            self._checksums.add(plan)
+            curable = [complaint for complaint in step.complaints if complaint.factor]
+            self.run = replace(run, pending=rerun.with_worst(run.pending, curable))
+            self.say([c for c in step.complaints if not c.factor], again=self.done)
+        if self.done and not (self.options.keep_model or self.run.pending):
             self.model.close()
+
+    def _go_back(self) -> bool:
+        """Set a finished run to its start, with a tighter budget, if that should mend it."""
+        old = self.run
+        factor = None if self.watched else rerun.factor_for(old.pending, old.reruns)
+        if factor is None or not self._checksums.repeat():
+            return False
+        with one_thread():
+            carried, outputs, complaints = self._again((old.carried(), factor))
+        if self.foundation and isinstance(carried, Compressed):
+            self.foundation.starts = [factors.basis for factors in carried.history]
+        self.feed.rewind(self._checksums.start)
+        run = self._at_start(carried, outputs)
+        reruns = (*old.reruns, factor)
+        self.run = replace(run, column_solves=old.column_solves, said=old.said, reruns=reruns)
+        self.say(complaints)
+        return True
 
     def look_ahead(self, carried: Carried) -> tuple[Step[Carried], ...]:
         """Compute the feed's present step, or a shorter one, and more if the method likes."""
@@ -130,15 +167,6 @@ class Loop(Generic[Carried]):
             if sound := next(vetoed, len(steps)):
                 return tuple(steps[:sound])
             count = 1
-
-    def _outputs_of(self, run: Run[Carried], data: Data) -> Values:
-        if not self.outputs:
-            return {}
-        factors = record_of(self.state_of(run)).factors
-        mine = portion(self.comm, factors.coefficients.shape[1])
-        evaluate = self.outputs.on(factors.basis, [data])
-        values = evaluate(0, factors.coefficients[:, mine], self.origin.parameters[mine])
-        return {name: stack(self.comm, part) for name, part in values.items()}
 
     def _refuse(self, complaints: list[Complaint]) -> None:
         for complaint in complaints:
@@ -176,13 +204,10 @@ class Loop(Generic[Carried]):
         if collective or (self._shown is not None and self._shown[0] is run.shown):
             states[run.steps] = self.state_of(run)
         log, dofs = run.log[: max(states)], space.local_dofs(run.points)[0]
-        outputs = {
-            name: np.array([first, *(entry.outputs[name] for entry in log)])
-            for name, first in self._first_outputs.items()
-        }
+        outputs = self.outputs.named(np.array([run.first_outputs, *(e.outputs for e in log)]))
         solution = Solution(
             list(states.values()), [entry.record for entry in log], run.column_solves,
-            dofs[dofs < space.owned], self.comm, outputs,
+            dofs[dofs < space.owned], self.comm, outputs, run.output_errors,
         )  # fmt: skip
         if self.foundation and self.options.keep_model and log:
             windows = [entry.window for entry in log if entry.window]
@@ -198,11 +223,16 @@ class Loop(Generic[Carried]):
         with contextlib.ExitStack() as entered:
             after_step = [entered.enter_context(part) for part in parts]
             try:
-                while not self.done:
+                while not self.done or self._go_back():
                     self.step()
                     for call in after_step:
                         call()
+                if self.run.pending and not self.options.keep_model:
+                    self.model.close()
+                self.say(self.run.pending.values())
                 return self.solution()
             except (KeyboardInterrupt, Exception) as error:
                 attach(error, solution=self.solution(collective=self.in_step(error)))
+                with contextlib.suppress(AccuracyWarning):  # It must not hide the error.
+                    self.say(self.run.pending.values() if self.in_step(error) else ())
                 raise

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -13,44 +14,44 @@ import numpy as np
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.method.control import UNCONTROLLED
-from dolfinx_tdbcur.method.low_rank import Compressed
-from dolfinx_tdbcur.method.pilots import Navigator, Steering
-from dolfinx_tdbcur.method.start import finite_columns
+from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
+from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
+from dolfinx_tdbcur.method.initial import finite_columns
+from dolfinx_tdbcur.method.integrator import Compressed
 from dolfinx_tdbcur.method.steps import Carried, Complaint, Method
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.random_problem import statement_of
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
-from dolfinx_tdbcur.run import checkpoint, parallel
+from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.feed import Feed
+from dolfinx_tdbcur.run.files import checkpoint
 from dolfinx_tdbcur.run.foundation import Foundation, Recipe
 from dolfinx_tdbcur.run.loop import Loop
-from dolfinx_tdbcur.run.options import Options, checked
+from dolfinx_tdbcur.run.options import Arguments, Options, checked
 from dolfinx_tdbcur.run.planner import Planner, differencing
 from dolfinx_tdbcur.schemes.controller import Controller
 from dolfinx_tdbcur.schemes.grid import Grid
 
 
 def open_loop(
-    given: Mapping[str, object],
+    problem: object,
+    given: Arguments,
     make_method: Callable[[Model, Statement, Options, Outputs], Method[Carried]],
     *,
     watched: bool = False,
 ) -> Loop[Carried]:
     """Check all arguments, compile the problem, and take in its initial data."""
-    statement = statement_of(given["problem"])
-    layout = parallel.arrange(statement, given["comm"])
+    statement = statement_of(problem)
+    layout = parallel.arrange(statement, given.comm)
     comm = layout.comm
-    statement = checkpoint.in_its_order(statement, given.get("checkpoint"), comm)
+    statement = checkpoint.in_its_order(statement, given.checkpoint, comm)
     with together(comm):
         options = checked(given, statement)
-        outputs = Outputs(given["outputs"], statement.V, statement.inputs)
     others = {
         "checkpoint": options.checkpoint is None,
         "checkpoint_every": options.checkpoint_every,
         "newton_tol": options.newton_tol,
-        "outputs": outputs.names,
     }
     parallel.require_same(comm, options.identity() | others)
     watched = comm.allreduce(watched or options.callback is not None, MPI.LOR)
@@ -58,6 +59,10 @@ def open_loop(
     how = differencing(statement, scheme)
     if how.values and options.checkpoint and checkpoint.by_chain_rule(options.checkpoint, comm):
         how, options = replace(how, values=0), replace(options, conservative=False)
+    with together(comm):
+        staging = functools.partial(statement.functional, how=how, on_stage=scheme.stiffly_accurate)
+        outputs = Outputs(given.outputs, statement.V, statement.inputs, staging)
+    parallel.require_same(comm, {"outputs": outputs.names})
     with parallel.one_thread():
         with together(comm):
             parts = statement.discretise(how)
@@ -69,14 +74,15 @@ def open_loop(
         parallel.require_same_data(model, data, initial)
         complaints = _check_scheme(model, options, data, initial[0])
         method = make_method(model, statement, options, outputs)
-        carried, more = method.start(initial, start, data)
+        begin = functools.partial(method.start, initial, start, data)
+        carried, first, more = begin()
         course, steering = _course(model, statement, options, initial)
         planner = Planner(
             model,
             scheme,
             statement.order,
             options.save_every,
-            outputs=bool(outputs),
+            outputs=outputs,
             watched=watched,
         )
         base = None
@@ -87,7 +93,7 @@ def open_loop(
                 watched=watched,
             )  # fmt: skip
         loop = Loop(statement, options, Feed(planner, course), method, outputs, base)
-        loop.begin(carried, steering, data, complaints + more)
+        loop.begin(carried, first, steering, complaints + more, again=begin)
     return loop
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_tdbcur.method.control import TIGHTEST, RankBand
+from dolfinx_tdbcur.method.error.budget import TIGHTEST
+from dolfinx_tdbcur.method.error.rank import RankBand
 from dolfinx_tdbcur.method.setting import LowRankOptions
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
@@ -23,6 +24,28 @@ from dolfinx_tdbcur.schemes.tableaus import Scheme, find_scheme
 DEFAULT_TOL = 1e-4
 _TIGHTEST_IN_TIME = 1e-10  # The solvers must stay well below time_tol.
 _SPELT_OUT = 6  # Listed times that a message shows.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """The arguments of an entry point, as the user gave them."""
+
+    t_span: object
+    dt: object
+    scheme: object
+    time_tol: object
+    max_dt: object
+    save_every: object
+    outputs: object
+    comm: object
+    low_rank: LowRankOptions | None = None
+    keep_model: object = False
+    callback: Callable[[State], object] | None = None
+    checkpoint: object = None
+    checkpoint_every: object = None
+    progress: object = None
+    samples: object = None
+    newton_tol: object = 0.5
 
 
 @dataclass(frozen=True)
@@ -94,30 +117,30 @@ class Options:
         return {"scheme": self.scheme.name} | self.timing.identity() | method | kept
 
 
-def checked(given: Mapping[str, object], problem: Statement) -> Options:
-    """Check the arguments of an entry point, by their names."""
-    callback, path = given.get("callback"), given.get("checkpoint")
+def checked(given: Arguments, problem: Statement) -> Options:
+    """Check the arguments of an entry point."""
+    callback, path = given.callback, given.checkpoint
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function of the state, callback(state).")
-    if path is None and given.get("checkpoint_every") is not None:
+    if path is None and given.checkpoint_every is not None:
         raise ValueError("checkpoint_every needs a file to write. Give checkpoint=path too.")
-    if given.get("keep_model") and any(start.by_sample for start in problem.initial):
+    if given.keep_model and any(start.by_sample for start in problem.initial):
         raise ValueError(
             "keep_model needs initial data for samples that it has not seen, and a state or an "
             "array has none. Give them as a UFL expression, a function or a RandomField."
         )
     return Options(
         timing=_timing(given, problem),
-        scheme=_scheme(given["scheme"], problem),
-        save_every=_optional(given, "save_every", 1),
+        scheme=_scheme(given.scheme, problem),
+        save_every=_optional(given.save_every, "save_every", 1),
         callback=callback,
-        progress=None if given.get("progress") is None else bool(given["progress"]),
+        progress=None if given.progress is None else bool(given.progress),
         checkpoint=None if path is None else as_path(path, "checkpoint"),
-        checkpoint_every=_optional(given, "checkpoint_every", 1),
-        low_rank=_low_rank(given) if "rank" in given else None,
-        samples=_listed(given.get("samples"), len(problem.weights)),
-        newton_tol=_relative(given.get("newton_tol", 0.5), "newton_tol", 0.0),
-        keep_model=bool(given.get("keep_model")),
+        checkpoint_every=_optional(given.checkpoint_every, "checkpoint_every", 1),
+        low_rank=given.low_rank and _low_rank(given.low_rank),
+        samples=_listed(given.samples, len(problem.weights)),
+        newton_tol=_relative(given.newton_tol, "newton_tol", 0.0),
+        keep_model=bool(given.keep_model),
     )
 
 
@@ -132,8 +155,8 @@ def _scheme(scheme: object, problem: Statement) -> Scheme:
     return find_scheme("be")
 
 
-def _timing(given: Mapping[str, object], problem: Statement) -> Timing:
-    span, dt, tol, longest = (given[name] for name in ("t_span", "dt", "time_tol", "max_dt"))
+def _timing(given: Arguments, problem: Statement) -> Timing:
+    span, dt, tol, longest = given.t_span, given.dt, given.time_tol, given.max_dt
     inputs = problem.inputs
     if span is None:
         if not problem.steady or any(x not in (None, ...) for x in (dt, tol, longest)):
@@ -178,13 +201,13 @@ def _whole(value: object, name: str, least: int) -> int:
     return int(value)
 
 
-def _optional(given: Mapping[str, object], name: str, least: int) -> int | None:
-    return None if given.get(name) is None else _whole(given[name], name, least)
+def _optional(value: object, name: str, least: int) -> int | None:
+    return None if value is None else _whole(value, name, least)
 
 
-def _low_rank(given: Mapping[str, object]) -> LowRankOptions:
-    tol, rank, algorithm = given["tol"], given["rank"], given["algorithm"]
-    max_rank = _optional(given, "max_rank", 1)
+def _low_rank(given: LowRankOptions) -> LowRankOptions:
+    tol, rank, algorithm = given.tol, given.rank, given.algorithm
+    max_rank = _optional(given.max_rank, "max_rank", 1)
     if algorithm not in ("default", "published"):
         raise ValueError(f"algorithm must be 'default' or 'published', not {algorithm!r}.")
     if rank is None:
@@ -201,11 +224,18 @@ def _low_rank(given: Mapping[str, object]) -> LowRankOptions:
         rank = _whole(rank, "rank, unless it is a RankBand,", 1)
         if max_rank is not None and rank > max_rank:
             raise ValueError(f"rank = {rank} is above max_rank = {max_rank}. Leave max_rank out.")
-    counts = {name: _whole(given[name], name, 0) for name in ("witnesses", "seed", "oversampling")}
-    return LowRankOptions(
-        rank=rank, tol=None if tol is None else float(tol), max_rank=max_rank,
-        screen=_optional(given, "screen", 0), algorithm=str(algorithm), **counts,
-    )  # fmt: skip
+    output_tol = tol if given.output_tol is None else given.output_tol
+    return replace(
+        given,
+        rank=rank,
+        tol=None if tol is None else float(tol),
+        output_tol=None if output_tol is None else _relative(output_tol, "output_tol", TIGHTEST),
+        max_rank=max_rank,
+        screen=_optional(given.screen, "screen", 0),
+        witnesses=_whole(given.witnesses, "witnesses", 0),
+        seed=_whole(given.seed, "seed", 0),
+        oversampling=_whole(given.oversampling, "oversampling", 0),
+    )
 
 
 def _listed(samples: object, count: int) -> np.ndarray:

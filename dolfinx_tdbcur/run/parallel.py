@@ -16,7 +16,7 @@ import threadpoolctl
 from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.data import Data, constants_in
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.lowrank.layout import Layout
+from dolfinx_tdbcur.lowrank.layout import Layout, broadcast
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.statement import Statement
 
@@ -95,7 +95,7 @@ def require_same_data(model: Model, data: Data, initial: Sequence[InitialMatrix]
     # Parallel solves that made the data may differ in their last bits, so compare with a margin.
     close = True
     for values in (*ends, *data.values(), *model.random_modes()):
-        first = across.bcast(values)
+        first = broadcast(across, values)
         margin = 1e-12 * np.abs(first).max(initial=0, where=np.isfinite(first))
         close &= first.shape == values.shape and np.allclose(first, values, 0, margin, True)
     if not comm.allreduce(close, MPI.LAND):

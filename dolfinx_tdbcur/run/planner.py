@@ -9,7 +9,8 @@ from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.problem.differences import Differencing
 from dolfinx_tdbcur.problem.statement import Statement
-from dolfinx_tdbcur.schemes.formulas import Formula, shaped
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.schemes.formulas import Formula, Stage, shaped
 from dolfinx_tdbcur.schemes.grid import Stride
 from dolfinx_tdbcur.schemes.tableaus import Scheme
 
@@ -22,7 +23,7 @@ class Planner:
         scheme: The scheme.
         order: That of the form in time.
         save_every: The option.
-        outputs: The run has some.
+        outputs: What is recorded.
         watched: The user's code runs between steps, and may change data.
 
     Attributes:
@@ -38,7 +39,7 @@ class Planner:
         order: int,
         save_every: int | None,
         *,
-        outputs: bool,
+        outputs: Outputs,
         watched: bool = False,
     ) -> None:
         self.model, self.watched = model, watched
@@ -47,16 +48,18 @@ class Planner:
         self.rate_independent = not order and model.inputs.step is None
 
         @functools.lru_cache(8)
-        def formula(size: float, earlier: tuple[float, ...]) -> Formula:
+        def formula(size: float, earlier: tuple[float, ...]) -> tuple[Formula, Stage]:
             shape = {"second": order == 2, "trapezoidal": scheme.trapezoidal}
-            return shaped(scheme.formula(size, earlier), model.slots, size, **shape)
+            plain = scheme.formula(size, earlier)
+            closing = shaped(plain, outputs.slots, size, **shape).stages[-1]
+            return shaped(plain, model.slots, size, **shape), closing
 
         self._formula = formula
 
     def __call__(self, stride: Stride, held_at: float | None = None) -> Plan:
         """Return the plan, or one in which the data stay those of some time. Collective."""
         model, size, every = self.model, stride.size, self._every
-        formula = self._formula(size, stride.start.sizes)
+        formula, closing = self._formula(size, stride.start.sizes)
 
         def read(fraction: float) -> Data:
             return model.data_at(stride.data_time(fraction) if held_at is None else held_at, size)
@@ -69,7 +72,7 @@ class Planner:
             data.append(model.stage_data(own, stage.rate / size, start, stage.weights, earlier))
         final = read(1.0) if self._outputs and times[-1] != stride.data_time(1.0) else data[-1]
         saved = stride.listed or (every is not None and stride.after.number % every == 0)
-        return Plan(stride, formula, times, data, final, saved, self.watched)
+        return Plan(stride, formula, times, data, final, closing, saved, self.watched)
 
 
 def differencing(problem: Statement, scheme: Scheme) -> Differencing:

@@ -11,21 +11,21 @@ from mpi4py import MPI
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.inputs.samples import normalised_weights
-from dolfinx_tdbcur.method.control import RankBand
-from dolfinx_tdbcur.method.low_rank import LowRank
-from dolfinx_tdbcur.method.reference import Reference
-from dolfinx_tdbcur.method.setting import setting_for
+from dolfinx_tdbcur.method.error.rank import RankBand
+from dolfinx_tdbcur.method.full.reference import Reference
+from dolfinx_tdbcur.method.integrator import LowRank
+from dolfinx_tdbcur.method.setting import LowRankOptions, Setting
 from dolfinx_tdbcur.method.steps import Carried
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
-from dolfinx_tdbcur.run import checkpoint as checkpoints
 from dolfinx_tdbcur.run import observers
+from dolfinx_tdbcur.run.files import checkpoint as checkpoints
 from dolfinx_tdbcur.run.loop import Loop, Part
 from dolfinx_tdbcur.run.opening import open_loop
-from dolfinx_tdbcur.run.options import Options
+from dolfinx_tdbcur.run.options import Arguments, Options
 from dolfinx_tdbcur.schemes.controller import FORESEEN
 from dolfinx_tdbcur.schemes.tableaus import SchemeLike
 
@@ -39,6 +39,7 @@ def solve(
     time_tol: float | None = None,
     max_dt: float | None = None,
     tol: float | None = None,
+    output_tol: float | None = None,
     rank: int | RankBand | None = None,
     max_rank: int | None = None,
     witnesses: int = 4,
@@ -70,13 +71,16 @@ def solve(
             field. A step that fails is cut.
         max_dt: The longest step under `time_tol`.
         tol: The L2 error over space and samples, relative to each field's norm, against the same
-            scheme and steps on every sample. The default is 1e-4. A miss gives a warning.
+            scheme and steps on every sample. The default is 1e-4. Where it is missed, a run
+            without a callback is taken again with a tighter budget; else a warning says so.
+        output_tol: Likewise for each output, by default `tol`: the root mean square of its error
+            over the samples, at every step, relative to its largest root mean square in the run.
         rank: A fixed rank or a `RankBand`, in place of `tol`. Neither controls the error.
         max_rank: The highest rank; a run that needs more warns, and goes on at it. By default, a
             run that needs more than 300 stops with an error.
         witnesses: The number of random samples that are advanced in full to estimate the error.
         screen: Under `tol`, the number of samples whose whole residual is checked in each step.
-            The default is all of up to 512 samples, else 256.
+            The default is all of up to 512 samples, else up to 256, and those that stand out.
         seed: The seed of all random choices.
         algorithm: "default", or "published" for the paper's Algorithm 1, which needs `rank`.
         oversampling: The number of rows beyond the interpolation points, the paper's e.
@@ -96,7 +100,33 @@ def solve(
         SampleError: A sample could not be solved. This error, and any other that stops the steps
             (Ctrl-C included), has the solution so far as its attribute `solution`.
     """
-    loop = open_loop(locals(), low_rank)
+    given = Arguments(
+        t_span=t_span,
+        dt=dt,
+        scheme=scheme,
+        time_tol=time_tol,
+        max_dt=max_dt,
+        save_every=save_every,
+        outputs=outputs,
+        comm=comm,
+        low_rank=LowRankOptions(
+            rank=rank,
+            tol=tol,
+            output_tol=output_tol,
+            max_rank=max_rank,
+            witnesses=witnesses,
+            screen=screen,
+            seed=seed,
+            algorithm=algorithm,
+            oversampling=oversampling,
+        ),
+        keep_model=keep_model,
+        callback=callback,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+    )
+    loop = open_loop(problem, given, low_rank)
     path = loop.options.checkpoint
     solution = _finish(loop, [] if path is None else [checkpoints.checkpoint(loop, path)])
     if model := record_of(solution).model:
@@ -140,15 +170,36 @@ def solve_full(
     Raises:
         SampleError: A sample could not be solved.
     """
-    return _finish(open_loop(locals(), _reference), [])
+    given = Arguments(
+        t_span=t_span,
+        dt=dt,
+        scheme=scheme,
+        time_tol=time_tol,
+        max_dt=max_dt,
+        save_every=save_every,
+        outputs=outputs,
+        comm=comm,
+        callback=callback,
+        progress=progress,
+        samples=samples,
+        newton_tol=newton_tol,
+    )
+    return _finish(open_loop(problem, given, _reference), [])
 
 
-def low_rank(model: Model, statement: Statement, options: Options, _: Outputs) -> LowRank:
+def low_rank(model: Model, statement: Statement, options: Options, outputs: Outputs) -> LowRank:
     """Return the method of `solve` and `Stepper`."""
     assert options.low_rank is not None
-    grid, shape = options.timing.grid, (options.scheme.keep, len(statement.initial))
-    steps = FORESEEN if grid is None else grid.steps
-    setting = setting_for(model, statement.weights, options.low_rank, steps, *shape)
+    grid = options.timing.grid
+    setting = Setting(
+        model,
+        outputs,
+        statement.weights,
+        options.low_rank,
+        steps=FORESEEN if grid is None else grid.steps,
+        keep=options.scheme.keep,
+        width=len(statement.initial),
+    )
     return LowRank(setting, adaptive=grid is None, keeping=options.keep_model)
 
 
@@ -164,4 +215,6 @@ def _reference(model: Model, statement: Statement, options: Options, outputs: Ou
 
 def _finish(loop: Loop[Carried], last: list[Part]) -> Solution:
     watching = [observers.callback(loop)] if loop.watched else []
-    return loop.finish([observers.progress(loop), *watching, *last])
+    solution = loop.finish([observers.progress(loop), *watching, *last])
+    record_of(solution).repeat_states(loop.options.timing.listed, loop.options.timing.times)
+    return solution

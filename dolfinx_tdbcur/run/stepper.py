@@ -8,13 +8,16 @@ from types import EllipsisType
 
 from mpi4py import MPI
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.method.control import RankBand
+from dolfinx_tdbcur.method.error.rank import RankBand
+from dolfinx_tdbcur.method.setting import LowRankOptions
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
 from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run.opening import open_loop
+from dolfinx_tdbcur.run.options import Arguments
 from dolfinx_tdbcur.run.parallel import require_same
 from dolfinx_tdbcur.run.solve import low_rank
 from dolfinx_tdbcur.schemes.grid import Grid, steadied, step_size
@@ -43,6 +46,7 @@ class Stepper:
         time_tol: float | None = None,
         max_dt: float | None = None,
         tol: float | None = None,
+        output_tol: float | None = None,
         rank: int | RankBand | None = None,
         max_rank: int | None = None,
         witnesses: int = 4,
@@ -55,7 +59,29 @@ class Stepper:
         keep_model: bool = False,
         comm: MPI.Intracomm | None = None,
     ) -> None:
-        self._loop = open_loop(locals(), low_rank, watched=True)
+        given = Arguments(
+            t_span=t_span,
+            dt=dt,
+            scheme=scheme,
+            time_tol=time_tol,
+            max_dt=max_dt,
+            save_every=save_every,
+            outputs=outputs,
+            comm=comm,
+            low_rank=LowRankOptions(
+                rank=rank,
+                tol=tol,
+                output_tol=output_tol,
+                max_rank=max_rank,
+                witnesses=witnesses,
+                screen=screen,
+                seed=seed,
+                algorithm=algorithm,
+                oversampling=oversampling,
+            ),
+            keep_model=keep_model,
+        )
+        self._loop = open_loop(problem, given, low_rank, watched=True)
         self._dt: float | None = None
 
     def advance(self) -> State:
@@ -120,4 +146,6 @@ class Stepper:
     @property
     def solution(self) -> Solution:
         """The solution so far."""
-        return self._loop.solution()
+        solution, timing = self._loop.solution(), self._loop.options.timing
+        record_of(solution).repeat_states(timing.listed, timing.times)
+        return solution

@@ -9,9 +9,9 @@ from typing import Generic
 import numpy as np
 
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.method.pilots import Steering
-from dolfinx_tdbcur.method.reduced import KeptWindow
-from dolfinx_tdbcur.method.steps import Carried, Complaint, Step, Values
+from dolfinx_tdbcur.method.control.step_size import Steering
+from dolfinx_tdbcur.method.reduced.model import KeptWindow
+from dolfinx_tdbcur.method.steps import Carried, Complaint, Step
 from dolfinx_tdbcur.results.solution import StepRecord
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.schemes.grid import Position
@@ -22,7 +22,7 @@ class Logged:
     """What is left of a step: its record, its outputs, and its window if the model is kept."""
 
     record: StepRecord
-    outputs: Values
+    outputs: np.ndarray
     window: KeptWindow | None
 
 
@@ -39,6 +39,10 @@ class Run(Generic[Carried]):
         log: Begins with the steps so far. Later values of the run append to the same list.
         column_solves: Full solves of one sample over one step.
         points: The global DOFs of the last step's rows.
+        first_outputs: Their table at the start.
+        output_errors: Their estimated errors so far.
+        pending: The worst of each kind of complaint that taking the run again may answer.
+        reruns: The factors on the budget with which it was taken again.
         said: Each kind of complaint that was made.
         ahead: Steps that are computed, but not taken yet.
         anchor: The run from which those were computed.
@@ -52,6 +56,10 @@ class Run(Generic[Carried]):
     log: list[Logged] = field(default_factory=list)
     column_solves: int = 0
     points: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    first_outputs: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    output_errors: Mapping[str, float] = field(default_factory=dict)
+    pending: Mapping[str, Complaint] = field(default_factory=dict)
+    reruns: tuple[float, ...] = ()
     said: Mapping[str, Complaint] = field(default_factory=dict)
     ahead: tuple[Step[Carried], ...] = ()
     anchor: Run[Carried] | None = None
@@ -75,5 +83,5 @@ class Run(Generic[Carried]):
         return replace(
             self, position=step.plan.stride.after, carried=step.carried, shown=step.shown,
             steering=steering, points=step.points, column_solves=self.column_solves + solves,
-            ahead=rest, anchor=anchor if rest else None,
+            ahead=rest, anchor=anchor if rest else None, output_errors=step.output_errors,
         )  # fmt: skip

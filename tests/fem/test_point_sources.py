@@ -56,7 +56,9 @@ def check_solves(comm, tagged, ghosts=mesh.GhostMode.shared_facet):
     np.testing.assert_allclose(solution.final.functional(form, case.u), wanted)
     outputs = Outputs.rebuilt(*Outputs({"a": form}, case.V, inputs).describe(), case.V, inputs)
     factors = record_of(solution.final).factors
-    found = outputs.on(factors.basis, [{}])(0, factors.coefficients, inputs.parameters)
+    found = outputs.named(
+        outputs.tabulator(factors.basis, [{}])(0, factors.coefficients, inputs.parameters, None)
+    )
     np.testing.assert_allclose(found["a"], wanted)
 
 

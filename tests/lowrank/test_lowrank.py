@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from dolfinx_tdbcur.lowrank import factors, selection
 from dolfinx_tdbcur.lowrank.cur import stable_cur
-from dolfinx_tdbcur.method.gauss_newton import RowSolver
+from dolfinx_tdbcur.method.reduced.newton import RowSolver
 
 SELF = MPI.COMM_SELF
 seeds, ranks = st.integers(0, 10**6), st.integers(1, 8)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import re
 import warnings
 
 from mpi4py import MPI
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from lines import constants, gap, line, uniform
 from switches import Switches, noise
 
 import dolfinx_tdbcur as tdb
@@ -121,14 +124,20 @@ def test_witnesses_do_not_change_the_result_and_the_seed_fixes_it():
     assert np.isnan(blind.error_estimate)
 
 
+def advice(said):
+    """Return the options that the last of some warnings names, for a run that cannot go back."""
+    tol = float(re.search(r"Try tol=([^,]+),", str(said[-1].message))[1])
+    return {"tol": tol, "callback": lambda _: None}
+
+
 def test_a_small_spread_on_a_large_offset():
     case = Switches(100).set(offset=300, height=0.5)
-    with pytest.warns(tdb.AccuracyWarning, match="spread between samples"):
-        solve(case, tol=1e-2)
+    with pytest.warns(tdb.AccuracyWarning, match="spread between samples") as said:
+        solve(case, tol=1e-2, callback=lambda _: None)
     exact = plain_loop(case).std(axis=1)
-    np.testing.assert_allclose(
-        solve(case, tol=1e-6).final.std().x.array, exact, atol=0.01 * exact.max()
-    )
+    for options, margin in (({"tol": 1e-6}, 0.01), ({"tol": 1e-2}, 0.1), (advice(said), 0.1)):
+        found = solve(case, **options).final.std().x.array
+        np.testing.assert_allclose(found, exact, atol=margin * exact.max())
 
 
 @pytest.mark.slow
@@ -140,17 +149,64 @@ def test_tol_holds_or_warns_where_errors_are_amplified():
         assert outcome.error <= tol or outcome.warned
 
 
-def test_a_warning_gives_the_estimate_when_tol_is_missed():
-    # The large part decays, and leaves a small one that the first truncation dropped.
+def fading():
+    """The large part decays, and leaves a small one that the first truncation dropped."""
     case = cases.advection_diffusion(30, 40)
     (xi,), u, v = case.samples, case.u, ufl.TestFunction(case.V)
     x = ufl.SpatialCoordinate(case.V.mesh)[0]
     case.form = lambda rate: (rate * v + u.dx(0) * v.dx(0)) * ufl.dx
     case.initial = xi[0] * ufl.sin(3 * np.pi * x) + 1e-8 * xi[1] * ufl.sin(np.pi * x)
     case.t_span, case.dt = (0, 0.16), 0.01
-    with pytest.warns(tdb.AccuracyWarning, match=r"estimated error, .* exceeds tol .* Try tol="):
-        solution = solve(case, tol=1e-3)
-    assert 0.2 < solution.error_estimate / error(case, solution.final, plain_loop(case)) < 5
+    return case
+
+
+def test_a_warning_gives_the_estimate_and_a_tol_that_would_do():
+    case, pattern = fading(), r"estimated error, .* exceeds? tol .* Try tol="
+    exact = plain_loop(case)
+    with pytest.warns(tdb.AccuracyWarning, match=pattern) as said:
+        solution = solve(case, tol=1e-3, callback=lambda _: None)
+    assert 0.2 < solution.error_estimate / error(case, solution.final, exact) < 5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tdb.AccuracyWarning)
+        assert error(case, solve(case, **advice(said)).final, exact) < 1e-3
+
+
+def test_solve_goes_back_with_a_tighter_budget_and_keeps_that_model(tmp_path):
+    case, path = fading(), tmp_path / "run.tdb"
+    options = {"tol": 1e-3, "keep_model": True, "checkpoint": path, "checkpoint_every": 1}
+    exact, seen = plain_loop(case), []
+    case.update = seen.append
+    # The second call finds the run finished.
+    for solution in (solve(case, **options), solve(case, **options)):
+        assert len(solution.history) == 16
+        assert error(case, solution.final, exact) < 1e-3
+        assert error(case, solution.predict(case.samples, check=False).final, exact) < 1e-3
+
+
+def test_a_run_that_is_stopped_on_its_way_back_resumes(tmp_path):
+    case, path, passes = fading(), tmp_path / "run.tdb", []
+
+    def update(t):
+        passes.append(t == 0.1)
+        if t == 0.1 and sum(passes) == 3:  # The run, the check that its data repeat, the rerun.
+            raise KeyboardInterrupt
+
+    case.update, case.scheme, case.t_span = update, "be", (0, 0.25)
+    exact = plain_loop(dataclasses.replace(case, update=None))
+    with pytest.raises(KeyboardInterrupt) as stop:
+        solve(case, tol=1e-3, checkpoint=path)
+    assert stop.value.solution.final.t < 0.1
+    assert error(case, solve(case, tol=1e-3, checkpoint=path).final, exact) < 1e-3
+
+
+def test_a_run_whose_update_cannot_be_repeated_warns_and_does_not_go_back():
+    case = fading()
+    form, gain = case.form, fem.Constant(case.V.mesh, 1.0)
+    case.form = lambda rate: form(gain * rate)
+    calls = itertools.count()
+    case.update = lambda _: setattr(gain, "value", 1 + 1e-9 * next(calls))
+    with pytest.warns(tdb.AccuracyWarning, match="exceeds? tol.*Try tol="):
+        solve(case, tol=1e-3)
 
 
 def test_noise_is_reported_before_the_first_step():
@@ -221,3 +277,15 @@ def test_noise_in_few_samples_stays_accurate_and_says_that_nothing_is_saved():
     with pytest.warns(tdb.AccuracyWarning, match="nothing is saved"):
         solution = solve(case)
     assert error(case, solution.final, plain_loop(case)) < 1e-4
+
+
+def test_samples_that_are_still_parting_raise_no_alarm():
+    u, v, x = line(20)
+    (xi,) = constants(u, [1, 1])
+    F = ((tdb.Dt(u) + xi[0] * x * u**2) * v + 0.01 * xi[1] * u.dx(0) * v.dx(0)) * ufl.dx
+    start = fem.Function(u.function_space)
+    start.interpolate(lambda x: 2 + np.cos(5 * x[0]))
+    problem = tdb.RandomProblem(F, u, samples={xi: uniform(60, (1, 2), (1, 2))}, initial=start)
+    times = np.r_[0, np.geomspace(1e-7, 1, 15)]
+    exact = tdb.solve_full(problem, times, None).final.to_dense()
+    assert gap(tdb.solve(problem, times, None, tol=1e-2).final, exact) < 1e-2

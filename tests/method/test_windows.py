@@ -13,9 +13,9 @@ from benchmarks import cases
 from benchmarks.applications import APPLICATIONS
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.fem.columns.system import System
-from dolfinx_tdbcur.method import auditor, costs, low_rank, reference
-from dolfinx_tdbcur.method.growth import Growth
-from dolfinx_tdbcur.method.low_rank import LowRank
+from dolfinx_tdbcur.method.control import costs, window_length
+from dolfinx_tdbcur.method.full import reference
+from dolfinx_tdbcur.method.integrator import LowRank
 
 RATES = np.linspace(0.5, 2, 30)
 
@@ -153,7 +153,7 @@ def test_the_rows_return_when_they_pay_again(monkeypatch):
 
 
 def test_windows_keep_within_the_bound_on_memory(lengths, monkeypatch):
-    for module in (auditor, low_rank, reference):
+    for module in (window_length, reference):
         monkeypatch.setattr(module, "WINDOW_BYTES", 4000)
     problem = heated()[1]
     for entry in (tdb.solve, tdb.solve_full):
@@ -169,13 +169,6 @@ def test_errors_that_grow_get_a_smaller_share_and_shorter_windows(lengths):
     solution = tdb.solve(case.problem(), case.t_span, case.dt, tol=1e-3)
     assert gap(solution.final.to_dense()[:, :30], plain_loop(case, range(30))) < 0.6e-3
     assert max(lengths[1:]) <= 5
-
-
-def test_errors_that_decay_leave_room_for_later_ones():
-    plans = [dataclasses.make_dataclass("Plan", ["number", "stride"])(40, None)] * 10
-    plans[0].stride = dataclasses.make_dataclass("Stride", ["remaining"])(50)
-    decaying, level, growing = (Growth(rate, 20.0).share(plans) for rate in (-0.3, 0.0, 0.1))
-    assert growing < 0.01 and 0.1 <= level <= 0.2 and decaying > 0.9
 
 
 def test_a_field_that_is_zero_in_most_samples_needs_no_full_solves():

@@ -26,9 +26,16 @@ def test_imports_run_one_way():
 
 
 def test_algorithms_know_no_finite_elements():
-    for path in (p for name in ("lowrank", "schemes", "method") for p in ROOT.glob(f"{name}/*.py")):
+    for path in (
+        p for name in ("lowrank", "schemes", "method") for p in ROOT.glob(f"{name}/**/*.py")
+    ):
         packages = {name.split(".")[0] for name in imports(path)}
         assert packages.isdisjoint({"dolfinx", "ufl", "basix", "petsc4py"}), path
+
+
+def test_no_folder_has_over_fifteen_files():
+    for folder in {path.parent for path in ROOT.rglob("*.py")}:
+        assert sum(path.is_file() for path in folder.iterdir()) <= 15, folder
 
 
 def test_version_differences_are_in_one_file():

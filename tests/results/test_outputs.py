@@ -86,12 +86,12 @@ def plain(case, t):
 
 
 def assert_equal_plain(case, outputs, times):
-    bound = outputs.on(case.basis, times)
+    bound = outputs.tabulator(case.basis, times)
     for k, t in enumerate(TIMES):
         wanted = plain(case, t)
         # Each rank makes its own number of calls, which would hang if they were collective.
         for some in [slice(None), slice(2, 3)][: 1 + (case.comm.rank == 0)]:
-            found = bound(k, COEFFICIENTS[:, some], PARAMETERS.T[some])
+            found = outputs.named(bound(k, COEFFICIENTS[:, some], PARAMETERS.T[some], None))
             assert list(found) == list(wanted)
             for name, values in found.items():
                 np.testing.assert_allclose(values, wanted[name][some], 1e-10, strict=True)
@@ -154,7 +154,7 @@ def test_no_outputs(case):
             {},
             {},
         )
-        assert outputs.on(case.basis, [{}])(0, COEFFICIENTS, PARAMETERS.T) == {}
+        assert outputs.tabulator(case.basis, [{}])(0, COEFFICIENTS, PARAMETERS.T, None).size == 0
         assert not Outputs.rebuilt(*outputs.describe(), case.V, case.inputs)
 
 
@@ -224,9 +224,9 @@ def test_memory_is_bounded_and_only_that_of_the_patch(rod, measure, share, most)
     u, xi, inputs, x = rod
     outputs = Outputs({"a": xi * u**2 * measure, "end": 1.0}, u.function_space, inputs)
     outputs = Outputs.rebuilt(*outputs.describe(), u.function_space, inputs)
-    bound, levels = outputs.on(x, [{}]), np.linspace(1, 2, 1001)
+    bound, levels = outputs.tabulator(x, [{}]), np.linspace(1, 2, 1001)
     tracemalloc.start()
-    values = bound(0, levels[None], 3 * levels[:, None])
+    values = outputs.named(bound(0, levels[None], 3 * levels[:, None], None))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_allclose(values["a"], 3 * share * levels**3)

@@ -22,7 +22,7 @@ from storage_runs import Stop, assert_identical, run, stop_at
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.run import checkpoint
+from dolfinx_tdbcur.run.files import checkpoint
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import ufl
 from blow_up import backward_euler, problem, x, xi
 
 import dolfinx_tdbcur as tdb
-from dolfinx_tdbcur.method import gauss_newton as row_solve
+from dolfinx_tdbcur.method.reduced import newton as row_solve
 
 
 @pytest.mark.parametrize("options", [{"tol": 1e-6}, {"rank": 8}])

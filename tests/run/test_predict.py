@@ -16,8 +16,8 @@ from storage_runs import Stop, stop_at
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from dolfinx_tdbcur.fem.columns.solver import ColumnSolver
-from dolfinx_tdbcur.method import costs
-from dolfinx_tdbcur.run import kept_model
+from dolfinx_tdbcur.method.control import costs
+from dolfinx_tdbcur.run.prediction import kept_model
 
 TOL = 1e-4
 NEW = Rod.table(20, seed=1, width=0.9)

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from lines import gap
+from basix.ufl import element, mixed_element, quadrature_element
+from dolfinx import fem
+from lines import constants, end_dofs, gap, line
 from rod import Rod
 from storage_runs import Stop, assert_identical, stop_at
 
@@ -47,9 +49,88 @@ def test_outputs_are_resumed_saved_and_loaded(rod, tmp_path, options):
         np.testing.assert_equal(solution.outputs, unbroken.outputs)
 
 
-def test_an_output_of_the_previous_state_is_refused(rod):
-    u, old = rod.u, rod.u.copy()
-    F = (u - old + rod.xi[0]) * ufl.TestFunction(rod.V) * ufl.dx
-    problem = tdb.RandomProblem(F, u, samples={rod.xi: np.eye(2)}, initial=0.0, previous=old)
-    with pytest.raises(ValueError, match=r"'change'.*differs by sample"):
-        tdb.solve(problem, (0, 1), 0.5, outputs={"change": (u - old) * ufl.dx})
+def heated():
+    """A rod with a hot end. Its reaction there is what it stores, by any conservative scheme."""
+    u, v, _ = line(12)
+    (k,), w, hot = constants(u, 1), u.copy(), end_dofs(u.function_space, 0)
+    w.x.array[hot] = 1
+    arguments = {
+        "samples": {k: np.linspace(0.5, 2, 60)},
+        "bcs": [fem.dirichletbc(1.0, hot, u.function_space)],
+        "initial": 0.0,
+    }
+    return u, w, lambda rate: (rate * v + k * u.dx(0) * v.dx(0)) * ufl.dx(degree=4), arguments
+
+
+ENTRIES = pytest.mark.parametrize(
+    ("entry", "options", "tol"),
+    [(tdb.solve_full, {}, 1e-9), (tdb.solve, {"tol": 1e-5, "keep_model": True}, 1e-4)],
+)
+
+
+@ENTRIES
+@pytest.mark.parametrize("way", ["previous", "Dt", "Dt(H)", "bdf2"])
+def test_a_reaction_is_what_the_step_stores(entry, options, tol, way, tmp_path):
+    u, w, form, arguments = heated()
+    stored = u + u**3 if way == "Dt(H)" else u
+    if way == "previous":
+        old, (dt,) = u.copy(), constants(u, 0.02)
+        F, arguments = form((u - old) / dt), arguments | {"previous": old, "dt": dt}
+    else:
+        F = form(tdb.Dt(stored))
+        options = options | {"scheme": "bdf2" if way == "bdf2" else "be"}
+    problem = tdb.RandomProblem(F, u, **arguments)
+    outputs = {"reaction": ufl.action(F, w), "heat": stored * ufl.dx(degree=4)}
+    solutions = [entry(problem, (0, 0.2), 0.02, outputs=outputs, **options)]
+    if entry is tdb.solve:
+        solutions[0].save(tmp_path / "model.tdb")
+        model = tdb.load(tmp_path / "model.tdb", u.function_space, problem=problem)
+        solutions.append(model.predict(dict.fromkeys(arguments["samples"], (0.77, 1.3))))
+    for solution in solutions:
+        reaction, rates = solution.outputs["reaction"], np.diff(solution.outputs["heat"], axis=0)
+        if way == "bdf2":
+            assert gap(reaction[2:], (1.5 * rates[1:] - 0.5 * rates[:-1]) / 0.02) < tol
+        else:
+            assert gap(reaction[1:], rates / 0.02) < tol
+        assert np.isnan(reaction[0]).all() == (way != "previous")
+
+
+@ENTRIES
+@pytest.mark.parametrize("scheme", ["am2", "dirk4"])
+def test_a_kinetic_energy(entry, options, tol, scheme):
+    u, v, _ = line(3)
+    (k,), speeds = constants(u, 1), np.linspace(1, 2, 60)
+    F = (tdb.Dt(u, 2) + k**2 * u) * v * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: speeds}, initial=1.0, initial_rate=0.5)
+    outputs = {"kinetic": tdb.Dt(u) ** 2 / 2 * ufl.dx, "potential": (k * u) ** 2 / 2 * ufl.dx}
+    outputs["acceleration"] = tdb.Dt(u, 2) * ufl.dx
+    solution = entry(problem, (0, 1), 0.02, scheme=scheme, outputs=outputs, **options)
+    found = solution.outputs
+    np.testing.assert_allclose(found["kinetic"][0], 0.125, rtol=1e-9)
+    total = np.tile(0.125 + speeds**2 / 2, (51, 1))
+    assert gap(found["kinetic"] + found["potential"], total) < max(tol, 1e-8)
+    place = solution.final.at(0.5)
+    assert gap(found["acceleration"][-1], -(speeds**2) * place) < (0.1 if scheme == "am2" else tol)
+
+
+def test_a_derivative_that_a_step_does_not_give_is_refused():
+    u, _, form, arguments = heated()
+    problem = tdb.RandomProblem(form(tdb.Dt(u)), u, **arguments)
+    for order, scheme, text in [
+        (2, "be", "higher time derivative"),
+        (1, ([[0.5]], [1]), "stiffly"),
+    ]:
+        with pytest.raises(ValueError, match=f"Output 'a'.*{text}"):
+            tdb.solve(problem, (0, 1), 0.5, scheme=scheme, outputs={"a": tdb.Dt(u, order) * ufl.dx})
+
+
+def test_a_point_beside_a_quadrature_field_has_its_nearest_value():
+    parts = [quadrature_element("interval", degree=3), element("Lagrange", "interval", 1)]
+    z, test, x = line(4, mixed_element(parts))
+    (k,), values = constants(z, 1), np.linspace(1, 2, 30)
+    F = ufl.dot(z - k * ufl.as_vector([x, 1 + x]), test) * ufl.dx(degree=3)
+    problem = tdb.RandomProblem(F, z, samples={k: values}, steady=True)
+    solution = tdb.solve(problem, outputs={"probe": 0.3})
+    exact = np.outer(values, [0.375 - 0.125 / np.sqrt(3), 1.3])
+    assert gap(solution.outputs["probe"][-1], exact) < 1e-9
+    assert gap(solution.final.at(0.3), exact) < 1e-9

@@ -74,3 +74,14 @@ def test_a_grid_goes_on_from_a_checkpoint_that_holds_a_step_between_close_times(
     grid = Grid(np.array([0, 0.3, 0.5]), 0.1)
     stride = grid.stride(Position(4, 0.1 + 0.2))
     assert (stride.end, stride.size, stride.remaining) == pytest.approx((0.4, 0.1, 1))
+
+
+def test_each_of_two_close_times_has_its_state(string, tmp_path):
+    times = [0, 0.3, 0.1 + 0.2, 0.5 - 6e-17, 0.5]
+    options = {"keep_model": True, "checkpoint": tmp_path / "run.tdb"}
+    solution, resumed = (tdb.solve(string, times, 0.1, **options) for _ in range(2))
+    solution.save(tmp_path / "saved.tdb")
+    loaded = tdb.load(tmp_path / "saved.tdb", solution.final.function_space, problem=string)
+    for found in (solution, resumed, loaded):
+        assert found.times.tolist() == times
+        assert gap(found.states[2].rate(), solution.states[1].rate().to_dense()) < 1e-12

@@ -167,3 +167,23 @@ def test_a_field_of_pure_round_off_does_not_shorten_the_steps():
     found = chosen(problem, (0, 1), 25).final.to_dense()
     assert 0 < np.abs(found[1]).max() < 1e-15
     np.testing.assert_allclose(found[0], 1 / (1 + GAINS), rtol=3e-3)
+
+
+@pytest.mark.parametrize("in_update", [False, True])
+@pytest.mark.slow
+def test_files_keep_the_side_of_a_jump_on_which_a_step_read_the_data(tank, tmp_path, in_update):
+    def update(t):
+        tank.valve.value = float(0.5 <= t < 1)
+
+    problem = (
+        tank.problem(tank.valve, update=update) if in_update else tank.problem(tank.pulse(0.5, 1))
+    )
+    options = {"time_tol": 1e-3, "keep_model": True, "checkpoint": tmp_path / "run.tdb"}
+    tdb.solve(problem, [0, 0.5, 1], None, **options).save(tmp_path / "model.tdb")
+    resumed = tdb.solve(problem, [0, 0.5, 1], None, **options)
+    for solution in (
+        resumed,
+        tdb.load(tmp_path / "model.tdb", tank.u.function_space, problem=problem),
+    ):
+        found = solution.predict({tank.gain: [1.5]}).final.to_dense()
+        np.testing.assert_allclose(found, 0.75, rtol=1e-6)

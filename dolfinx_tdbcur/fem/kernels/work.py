@@ -17,6 +17,15 @@ _SCALAR_FUNCTION = 8.0  # One that is called lane by lane.
 _MOVE = 0.3  # An input gathered, or an entry of the element tensor scattered.
 _STOCK = 4.0  # FFCx's own kernel takes the lanes one by one.
 
+PRODUCT = 0.06
+"""A multiply-add in a product of matrices."""
+
+BY_SAMPLE = 0.3
+"""One in a sample's own factorisation or solve."""
+
+IN_PYTHON = 2e5
+"""An evaluation of the rows for a block of samples, beside its kernels."""
+
 _LOOP = re.compile(r"for \(int \w+ = (\d+); \w+ < (\d+);")
 _CALL = re.compile(r"\b(?:FAST\d\((\w+)|EACH\d\((\w+)|([a-z]\w*)\()")
 

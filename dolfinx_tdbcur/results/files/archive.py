@@ -18,7 +18,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 """Raise it when a reader of the present format would misread a new file."""
 
 Header = dict[str, Any]

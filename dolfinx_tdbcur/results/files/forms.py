@@ -26,7 +26,7 @@ from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.data import Inputs, values_of
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.fem.kernels.programs import integrals_of
-from dolfinx_tdbcur.lowrank.layout import stack, total
+from dolfinx_tdbcur.lowrank.layout import broadcast, stack, total
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, cell_keys
 from dolfinx_tdbcur.results.functional import Functional, Terminal
@@ -132,6 +132,10 @@ class Writer:
     ) -> None:
         self._V, self._mesh, self._values = V, V.mesh, values
         self._inputs = {item: number for number, item in enumerate(_listed(inputs))}
+        self._staged: dict[Terminal, Node] = {
+            **{function: ["known", slot] for function, slot in inputs.known_functions().items()},
+            **{constant: ["stage", *place] for constant, place in inputs.stage_constants().items()},
+        }
         self._stored: dict[Terminal, int] = {}
         self.own: list[Header] = []
         self.arrays: dict[str, np.ndarray] = {}
@@ -190,6 +194,8 @@ class Writer:
             return [node._ufl_class_.__name__, int(node.ufl_shape[0])]
         if not isinstance(node, (fem.Function, fem.Constant)):
             raise ValueError(f"it holds UFL's {type(node).__name__}. Write the form without that.")
+        if node in self._staged:
+            return self._staged[node]
         path = list(node.function_space.component()) if isinstance(node, fem.Function) else []
         if (owner := owners.get(node, node)) in self._inputs:
             return ["input", self._inputs[owner], _kind_of(owner), [int(i) for i in path]]
@@ -210,7 +216,7 @@ class Writer:
             header["shape"] = list(item.ufl_shape)
         else:
             header["element"], order = self._space(item), DofOrder(item.function_space)
-            rows = comm.bcast([order.on_reference_cells(row[: order.owned]) for row in rows])
+            rows = broadcast(comm, [order.on_reference_cells(row[: order.owned]) for row in rows])
         return {
             **header,
             "values": self.add(np.array(rows)),
@@ -246,6 +252,7 @@ class Reader:
         arrays: Mapping[str, np.ndarray],
     ) -> None:
         self._mesh, self._inputs, self._arrays = V.mesh, _listed(inputs), arrays
+        self._problem = inputs
         self._indices: dict[int, classes.Index] = collections.defaultdict(classes.Index)
         self.own: dict[Terminal, list[np.ndarray]] = {}
         for entry in own:
@@ -309,6 +316,15 @@ class Reader:
             if _kind_of(self._inputs[number]) != kind:
                 raise ValueError(f"input {number} has another shape or element")
             return functools.reduce(lambda f, i: f.sub(i), path, self._inputs[number])
+        if name == "known":
+            slot = str(parts[0])
+            previous = self._problem.previous if slot == "0" else None
+            return self._problem.past(slot) if previous is None else previous
+        if name == "stage":
+            kind, k = parts
+            if kind == "sigma":
+                return self._problem.sigma
+            return self._problem.single(k)[1 + (kind == "times")]
         if name == "own":
             return list(self.own)[parts[0]]
         if name == "MultiIndex":

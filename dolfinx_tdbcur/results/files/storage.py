@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from mpi4py import MPI
 
@@ -200,6 +200,28 @@ class Reader:
         """Return the values of the outputs, by name."""
         names = self.header.get("outputs", [])
         return {name: self.array(f"outputs/{number}") for number, name in enumerate(names)}
+
+    def output_errors(self) -> dict[str, float]:
+        """Return their estimated errors, unless the file is of a format that has none."""
+        errors = self.header.get("output_errors", ())
+        return dict(zip(self.header.get("outputs", []), errors, strict=False))
+
+
+class Keys(Generic[Value]):
+    """The key in a file of each plain field of a dataclass. Renaming a field then loses nothing."""
+
+    def __init__(self, kind: type[Value], **keys: str) -> None:
+        self._kind, self._keys = kind, keys
+
+    def write(self, item: Value) -> Header:
+        """Return those fields by their keys."""
+        return {key: getattr(item, name) for name, key in self._keys.items()}
+
+    def read(self, stored: Header, **others: object) -> Value:
+        """Rebuild the dataclass. A field that is newer than the file takes its default."""
+        found = {name: stored[key] for name, key in self._keys.items() if key in stored}
+        found = {name: tuple(x) if isinstance(x, list) else x for name, x in found.items()}
+        return self._kind(**found, **others)
 
 
 def from_fields(kind: type[Value], stored: Header) -> Value:

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import storage_runs as runs
 from data import make_format_1 as stored
-from data import make_format_2
+from data import make_format_2, make_format_3
 from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
@@ -82,7 +82,7 @@ def test_outputs_come_back_whatever_their_names(heat, saved):
 def test_numpy_alone_reads_the_factors(heat, saved):
     final = heat[2].final.to_dense()
     with np.load(saved, allow_pickle=False) as file:
-        assert json.loads(file["tdbcur.json"])["format"] == 2
+        assert json.loads(file["tdbcur.json"])["format"] == 3
         dense = file["states/3/basis"].T @ file["states/3/coefficients"]
     np.testing.assert_allclose(np.sort(dense, axis=0), np.sort(final, axis=0), atol=1e-14)
 
@@ -118,15 +118,13 @@ def test_files_of_format_1_still_open(tmp_path):
     assert len(seen) == 2
 
 
-def test_files_of_format_2_still_open_and_predict(tmp_path):
-    (V, speed, run), new = make_format_2.swing(MPI.COMM_SELF), np.array([1.234, 1.9])
-    checkpoint, speeds = (
-        shutil.copy(DATA / "checkpoint_format_2.tdb", tmp_path),
-        make_format_2.SPEEDS,
-    )
-    saved, half = (
-        tdb.load(p, V, problem=run["problem"]) for p in (DATA / "results_format_2.tdb", checkpoint)
-    )
+@pytest.mark.parametrize(("number", "maker"), [(2, make_format_2), (3, make_format_3)])
+def test_files_of_later_formats_still_open_and_predict(tmp_path, number, maker):
+    (V, speed, run), new = maker.swing(MPI.COMM_SELF), np.array([1.234, 1.9])
+    checkpoint = shutil.copy(DATA / f"checkpoint_format_{number}.tdb", tmp_path)
+    results, speeds = DATA / f"results_format_{number}.tdb", make_format_2.SPEEDS
+    saved, half = (tdb.load(path, V, problem=run["problem"]) for path in (results, checkpoint))
+    assert np.isnan(saved.output_errors["middle"]) == (number == 2)
     resumed = tdb.solve(**run, checkpoint=checkpoint)
     assert 0.2 < half.final.t < saved.final.t == resumed.final.t == 0.6
     for solution in (saved, half, resumed):
@@ -139,6 +137,8 @@ def test_files_of_format_2_still_open_and_predict(tmp_path):
             np.testing.assert_allclose(
                 found.final.rate().at(0.2), -k * np.sin(angles[-1]), atol=3e-4
             )
+            if number == 3:
+                np.testing.assert_allclose(found.outputs["rate"], -k * np.sin(angles), atol=3e-4)
 
 
 def test_a_checkpoint_of_format_1_goes_on_by_the_chain_rule(tmp_path):
@@ -225,7 +225,7 @@ def flip_a_bit(path):
         (flip_a_bit, "corrupt"),
         (lambda path: path.write_text("time,value\n"), "not a file of"),
         (lambda path: zipfile.ZipFile(path, "w").close(), "not a file of"),
-        (lambda path: edit_header(path, lambda header: header.update(format=3)), "newer format 3"),
+        (lambda path: edit_header(path, lambda header: header.update(format=4)), "newer format 4"),
     ],
 )
 def test_an_unreadable_file_is_refused_and_kept(heat, saved, spoil, cause):

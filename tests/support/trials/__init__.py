@@ -1,6 +1,6 @@
 """Small problems that are hard in one way each."""
 
 from trials import predictions, sizes, steps, windows
-from trials.harness import TRIALS, changed, on_line, outcome
+from trials.harness import TRIALS, on_line
 
-__all__ = ["TRIALS", "changed", "on_line", "outcome", "predictions", "sizes", "steps", "windows"]
+__all__ = ["TRIALS", "on_line", "predictions", "sizes", "steps", "windows"]

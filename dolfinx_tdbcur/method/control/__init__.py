@@ -1,0 +1,1 @@
+"""The controllers of the window and of the step, and the costs that they weigh."""

@@ -1,0 +1,74 @@
+"""The work of a window, in nanoseconds on a typical core, from counts alone so that runs repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dolfinx_tdbcur.fem.kernels.work import BY_SAMPLE, IN_PYTHON, PRODUCT
+from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.method.error.estimate import DOUBT, DUALS
+
+WINDOW_BYTES = 2**28
+"""The most memory that the states of a window may take on a rank, unless it is one step long."""
+
+AT_ONCE = 8192
+"""Samples whose temporary arrays a rank holds at once. More would gain nothing."""
+
+_BLOCK = 150  # Samples in a block, roughly.
+_SET_UP = 25 * IN_PYTHON  # The patch of a model, and its other fixed work.
+_SUNK = 0.15  # Of the work of solving all in full, what failed models may take.
+
+
+def pays(work: float, sunk: float, full: float, failures: int, excess: float) -> bool:
+    """Tell whether another reduced model is better than solving the rest in full.
+
+    Args:
+        work: That of the model, and of its solve.
+        sunk: That of the models so far.
+        full: That of the full solves.
+        failures: The windows in a row in which no model paid.
+        excess: The error that is expected of the model, over what is allowed.
+    """
+    patience = _SUNK * (2 if excess < DOUBT else 1)
+    return work * (1 + _SUNK * bool(failures)) < full and sunk < patience * full
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The work of the parts of a window.
+
+    Attributes:
+        model: The PDE.
+        size: The number of vectors in the basis.
+        rows: The number of rows.
+        evaluations: Residuals at the rows in a stage, on average.
+        linearisations: Jacobians, likewise.
+    """
+
+    model: Model
+    size: int
+    rows: int
+    evaluations: float
+    linearisations: float
+
+    def solve(self, samples: int, stages: int) -> float:
+        """Return the work of a reduced solve."""
+        m, p, work = self.size, self.rows, self.model.work
+        share = min(p * work.reach / self.model.space.size, 1)
+        values = min(p * work.neighbours, self.model.space.size)
+        residual = share * work.residual + PRODUCT * (values + 2 * p) * m + BY_SAMPLE * m * m
+        jacobian = share * work.jacobian + BY_SAMPLE * m * (p * (m + work.neighbours) + m * m)
+        each = self.evaluations * residual + self.linearisations * jacobian + PRODUCT * values * m
+        return stages * (samples * each + (1 + samples // _BLOCK) * IN_PYTHON * self.evaluations)
+
+    def check(self, residuals: float) -> float:
+        """Return the work of whole residuals."""
+        products = PRODUCT * self.model.space.size * (2 * self.size + DUALS)
+        return residuals * (self.model.work.residual + products)
+
+    def choice(self) -> float:
+        """Return the work of choosing the rows."""
+        residuals = 2.25 * self.rows
+        sampled = residuals + self.size
+        dense = PRODUCT * sampled * self.rows * (4 * self.model.space.size + 40 * sampled)
+        return _SET_UP + self.model.work.jacobian + self.check(residuals) + dense

@@ -1,0 +1,75 @@
+"""The residual indicator: the errors of many samples, up to a factor, from their whole residuals.
+
+A residual r says little of the error A^-1 r of a stiff equation. So it is tested with a few random
+dual solutions, the rows of Z A^-1 for a matrix Z of random signs. Then |Z A^-1 r| is about
+|A^-1 r| (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41, 2019). A is one sample's Jacobian.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.method.error.estimate import DUALS, Indicator
+from dolfinx_tdbcur.method.error.norms import OUTLIER, lengths
+from dolfinx_tdbcur.method.reduced.model import ReducedModel, Solved
+from dolfinx_tdbcur.method.reduced.projection import Projection
+
+
+def dual_solutions(projection: Projection) -> np.ndarray:
+    """Return Z A^-1, (DUALS, owned), for the norm of the basis."""
+    basis = projection.basis
+    random = np.random.default_rng(basis.space.comm.rank)
+    signs = random.choice([-1.0, 1.0], (DUALS, basis.space.owned))
+    return projection.linearise().duals(signs * basis.weights / np.sqrt(DUALS))
+
+
+@np.errstate(all="ignore")
+def indicate(
+    model: ReducedModel, duals: np.ndarray, solved: Solved, factors: np.ndarray, skipped: np.ndarray
+) -> Indicator:
+    """Return the root mean square of |Z A^-1 r| over the steps at which each sample was checked.
+
+    It is raised where a sample's own Jacobian amplifies a residual far more than most do.
+
+    Args:
+        model: The model.
+        duals: Its dual solutions.
+        solved: Its solve.
+        factors: (steps, solved samples), those that make the length of an error relative.
+        skipped: Samples to leave out.
+    """
+    layout = model.pde.layout
+    steps = [step for step, checked in enumerate(solved.checked) if len(checked.samples)]
+    listed = [solved.samples[:0], *(checked.samples for checked in solved.checked)]
+    samples = np.setdiff1d(np.concatenate(listed), np.append(skipped, solved.failed))
+    if not len(samples):
+        return Indicator.of(samples, np.zeros(0))
+    stages = [data for step in steps for data in model.plans[step].data]
+    rows = model.pde.all_rows(model.vectors, model.size, stages)
+    # The errors of a few parts of the window are kept apart, since they need other snapshots.
+    sketch = np.zeros((min(len(steps), 4), len(duals), len(samples)))
+    squares, visits = np.zeros((2, len(samples)))
+    number = 0
+    for turn, step in enumerate(steps):
+        checked = solved.checked[step]
+        (open_,) = np.nonzero(np.isin(checked.samples, samples))
+        mine = open_[portion(layout.across, len(open_))]
+        found = np.zeros((len(mine), len(duals)))
+        for past, value in zip(checked.pasts, checked.values, strict=True):
+            for start in range(0, len(mine), rows.block):
+                block = mine[start : start + rows.block]
+                known = past[block].transpose(1, 2, 0)
+                residual = rows.residual(number, checked.samples[block], known, value[block].T)
+                found[start : start + rows.block] += (duals @ residual).T
+            number += 1
+        errors = stack(layout.across, total(layout.within, found)).T
+        errors *= factors[step, np.searchsorted(solved.samples, checked.samples[open_])]
+        where = np.searchsorted(samples, checked.samples[open_])
+        sketch[turn * len(sketch) // len(steps)][:, where] += errors
+        squares[where] += lengths(errors) ** 2
+        visits[where] += 1
+    usual = OUTLIER * np.median(np.fmax(solved.amplification, 1))  # The effectivity covers that.
+    gains = np.fmax(solved.amplification[np.searchsorted(solved.samples, samples)] / usual, 1)
+    sketch = sketch.reshape(len(sketch) * len(duals), -1) * gains / visits
+    return Indicator.of(samples, np.sqrt(squares / visits) * gains, gains, sketch)

@@ -1,0 +1,164 @@
+"""The greedy loop: build a reduced model, estimate its error, and enrich it with the worst samples.
+
+This is the POD-greedy method of Haasdonk and Ohlberger (ESAIM: M2AN 42, 2008). Measuring is
+collective, and deciding is a pure function of what was measured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise, takewhile
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tdbcur.method.control import costs, window_length
+from dolfinx_tdbcur.method.error.budget import AIM, STALE, WORST
+from dolfinx_tdbcur.method.error.candidates import CANDIDATES
+from dolfinx_tdbcur.method.error.estimate import DOUBT
+from dolfinx_tdbcur.method.records import (
+    Accept,
+    Action,
+    Assessment,
+    Calibrate,
+    Check,
+    Enrich,
+    Forecast,
+    FullOrder,
+    Limits,
+    Outcome,
+    Record,
+    Refuse,
+    Restart,
+    Solve,
+    Solves,
+    Stabilise,
+    Tighten,
+)  # fmt: skip
+from dolfinx_tdbcur.method.reduced import stability
+from dolfinx_tdbcur.method.reduced.stability import REPRODUCED
+
+_TRIES = 5  # To make a model reproduce its snapshots, before the window is halved.
+_SETTLED = 1.3  # After a good training subset, the solve of all stands up to this: it was costly.
+
+
+def greedy(
+    first: Record, measure: Callable[[Action], Record], limits: Limits, comm: MPI.Comm
+) -> tuple[Outcome, list[Record]]:
+    """Act and measure until the records allow an outcome. All ranks follow the first one."""
+    records = [first]
+    while not isinstance(action := comm.bcast(decide(records, limits)), Outcome):
+        records.append(measure(action))
+    return action, records
+
+
+def decide(records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Return what to do after the last of the records."""
+    match last := records[-1]:
+        case Forecast():
+            return _on_forecast(last, records, limits)
+        case Solves():
+            return _on_solves(last, records, limits)
+        case Assessment():
+            return _on_assessment(last, records, limits)
+
+
+def calibrations(records: Sequence[Record]) -> list[Assessment]:
+    """Return the assessments that were calibrated on their own solve."""
+    return [r for r in records if isinstance(r, Assessment) and r.calibrated == "now"]
+
+
+def _on_forecast(last: Forecast, records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Solve the model, unless another window or full solves are better."""
+    if last.stale > STALE:
+        return Restart(limits.steps)
+    if last.columns + 2 >= limits.population:  # A calibration would solve the rest.
+        return FullOrder()
+    if (steps := window_length.cheaper(limits.steps, last)) < limits.steps:
+        return Restart(steps)
+    sunk = 0.0
+    for record in records[:-1]:
+        if isinstance(record, Forecast):
+            forecast = record
+            sunk += record.choice
+        elif isinstance(record, Solves):
+            sunk += forecast.whole if record.whole else forecast.training
+    errors = [np.inf, *(record.estimate.excess for record in calibrations(records))][-2:]
+    expected = errors[-1] * (errors[-1] / errors[0] if errors[-1] < errors[0] < np.inf else 1)
+    full = (limits.population - last.columns) * last.column
+    if not costs.pays(last.choice + last.whole, sunk, full, limits.full, expected):
+        return FullOrder()
+    return Solve(whole=not last.training)
+
+
+def _on_solves(last: Solves, records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Check a solve, if the model reproduces its snapshots and serves nearly all samples."""
+    if found := last.reproduction:
+        earlier = (r.reproduction for r in reversed(records) if isinstance(r, Solves))
+        failures = len(list(takewhile(lambda x: x.error > REPRODUCED, filter(None, earlier))))
+        if 0 < failures <= _TRIES:
+            return Stabilise(stability.adjusted(found))
+        if failures and limits.steps > 1:
+            return Restart(window_length.halved(limits.steps))
+        if found.outputs > REPRODUCED and not (failures or last.tightest):
+            # The fields' error must shrink by as much, and it may be well below its share.
+            return Tighten(for_outputs=min(max(found.error, 0.1 * AIM), AIM) / found.outputs)
+    # A few failures are better solved in full than by another solve of all.
+    models = sum(isinstance(record, Assessment) for record in records)
+    tries = sum(isinstance(record, Solves) and len(record.failed) > 0 for record in records)
+    if len(last.failed) > CANDIDATES * last.whole and models + tries <= 2:
+        return Enrich(last.failed[: max(4, last.columns)])
+    return Check()
+
+
+def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Accept a model whose error is within what is allowed, or else enrich it."""
+    estimate = last.estimate
+    if last.calibrated == "never":
+        return Calibrate()
+    if last.doubted and estimate.excess <= 1:
+        return Tighten(caution=1 / DOUBT)
+    if not last.whole:
+        return Solve(whole=True) if estimate.excess <= 1 else _enrich(last, records, limits)
+    bad = estimate.errors > WORST
+    outliers = estimate.outliers(1.0 if last.calibrated == "now" else _SETTLED)
+    # Candidates come in the order of their rank, so a round with none that is bad ends the search.
+    searching = (bad & (estimate.round == last.round)).any()
+    if not limits.columns:
+        if last.unchecked and (searching or outliers is None):
+            return Check()
+        return Accept(estimate.samples[bad] if outliers is None else outliers)
+    if last.unchecked and searching and bad.sum() <= last.affordable:
+        return Check()
+    if outliers is not None and len(outliers) <= last.affordable:
+        return Accept(outliers)
+    return _enrich(last, records, limits) if last.calibrated == "now" else Calibrate()
+
+
+def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Add columns, up to twice as many, unless they have run out or are bound to."""
+    pairs = list(pairwise(calibrations(records)))
+    room = limits.columns - last.columns
+    # Once may be chance: a new sample with a rare event also sets the error back.
+    hopeless = len(pairs) > 1 and all(_runs_out(*pair, limits) for pair in pairs[-2:])
+    if (room <= 0 or hopeless) and limits.steps > 1:
+        return Restart(window_length.within_rank(limits.steps, hopeless=hopeless))
+    if (room <= 0 or hopeless) and limits.strict:
+        return Refuse()
+    if room <= 0:
+        return Accept(last.estimate.samples[:0], exhausted=True) if last.whole else Solve(True)
+    # Where the error has fallen less than the residuals promised, more of the worst join.
+    stalls = sum(DOUBT * new.estimate.excess > old.estimate.excess > 1 for old, new in pairs)
+    more = 2 ** (stalls + 1) if stalls else 0
+    most = min(max(4, last.columns - int(last.estimate.solved.sum())), room)
+    return Enrich(last.estimate.enrichment(more, most, limits.groups))
+
+
+def _runs_out(old: Assessment, new: Assessment, limits: Limits) -> bool:
+    """Tell whether the columns will run out, even if the error keeps falling as it did."""
+    before, now = old.estimate.excess, new.estimate.excess
+    if old.columns < limits.patience or limits.population <= limits.columns or now < 10:
+        return False
+    rate = np.log(max(before, 1) / now) / max(new.columns - old.columns, 1)
+    return bool(rate * (_SETTLED * limits.columns - new.columns) < np.log(now))

@@ -1,0 +1,105 @@
+"""Stabilisation: a model must reproduce the snapshots of its basis, or more will not help."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_tdbcur.method.error.budget import AIM, POD
+from dolfinx_tdbcur.method.error.norms import OUTLIER, rms
+
+REPRODUCED = 0.7
+"""Of the allowed error, what a model may leave in its own snapshots."""
+
+_CHECKED = 12  # Snapshots on which that is measured.
+_COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same snapshots.
+_FINEST = 1e-3  # The least `cut`. A model that amplifies errors more than that is of no use.
+_AT_ONCE = (0.05, 2.5)  # The factor on the POD's error. Unstable equations show a huge error.
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How a model is built from snapshots.
+
+    Attributes:
+        cut: The error that the POD may leave in them, as a share of the window's.
+        spare: Rows beyond the size of the basis, for each of its vectors.
+        tests: The equations that do best, if that is known; see `TESTS`.
+        split: The basis has vectors of its own for each field.
+    """
+
+    cut: float = POD
+    spare: float = 1.0
+    tests: str = ""
+    split: bool = False
+
+    @property
+    def slack(self) -> float:
+        """The factor on the solvers' errors. A model that needs a fine POD amplifies those too."""
+        return min(10 * self.cut, 1.0)
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The errors of a model in its own snapshots, over what is allowed.
+
+    Attributes:
+        reduction: How it was built.
+        fields: The error of the fields: by its own equations first, and then by any others.
+        best: That of their projection on the basis.
+        outputs: That of the outputs.
+        splittable: The basis holds all of the snapshots, and there are several fields.
+    """
+
+    reduction: Reduction
+    fields: dict[str, float]
+    best: float
+    outputs: float
+    splittable: bool
+
+    @property
+    def error(self) -> float:
+        """The error of the fields."""
+        return next(iter(self.fields.values()))
+
+
+def checked(columns: np.ndarray) -> np.ndarray:
+    """Return the snapshots on which a model is measured."""
+    return np.sort(columns[np.unique(np.linspace(0, len(columns) - 1, _CHECKED).astype(int))])
+
+
+def usual(errors: np.ndarray) -> float:
+    """Return the root mean square of their worst errors (., ., k), without the worst quarter.
+
+    The snapshots are extremes, so those stand for hardly any other sample.
+    """
+    worst = np.sort(errors.max(axis=(0, 1), initial=0))
+    return float(rms(worst[: len(worst) - len(worst) // 4]))
+
+
+def is_unstable(error: float, best: float) -> bool:
+    """Tell whether an error is too large, and the fault of the equations and not of the basis."""
+    return error > max(REPRODUCED, OUTLIER * best)
+
+
+def adjusted(found: Reproduction) -> Reduction:
+    """Return the reduction for the next model.
+
+    The remedies in order: other test functions; vectors for each field; a finer POD with more rows.
+    """
+    old = found.reduction
+    tests = min(found.fields, key=found.fields.__getitem__)
+    error = found.fields[tests]
+    factor = float(np.clip(AIM / max(error, 1e-9), *_AT_ONCE))
+    if found.error <= REPRODUCED:
+        spare = max(old.spare - 0.25 * (factor > 1), 1)
+        return replace(old, cut=min(old.cut * max(factor, 1), POD), spare=spare)
+    new = replace(old, tests=tests)
+    if error <= REPRODUCED:
+        return new
+    if found.splittable and found.best < _COMPLETE and not old.split:
+        return Reduction(tests="galerkin", split=True)
+    if is_unstable(error, found.best):
+        new = replace(new, spare=old.spare + 0.5)
+    return replace(new, cut=max(old.cut * factor, _FINEST))

@@ -1,0 +1,102 @@
+"""Opens a saved solution, and its model."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.lowrank.layout import Layout, together
+from dolfinx_tdbcur.problem.random_problem import RandomProblem, statement_of
+from dolfinx_tdbcur.problem.statement import Statement
+from dolfinx_tdbcur.results.files import storage
+from dolfinx_tdbcur.results.files.archive import as_path
+from dolfinx_tdbcur.results.files.dof_order import DofOrder
+from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.solution import Solution, StepRecord
+from dolfinx_tdbcur.run import parallel
+from dolfinx_tdbcur.run.files import input_order, model_file
+from dolfinx_tdbcur.run.foundation import Foundation, Recipe
+from dolfinx_tdbcur.run.planner import differencing
+from dolfinx_tdbcur.run.prediction.kept_model import KeptModel
+from dolfinx_tdbcur.schemes.tableaus import find_scheme
+
+
+def load(
+    path: str | os.PathLike[str],
+    V: fem.FunctionSpace,
+    *,
+    problem: RandomProblem | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> Solution:
+    """Read a saved solution, or the solution so far from a checkpoint. Collective over the mesh.
+
+    Args:
+        path: A file from `Solution.save`, or from `solve(..., checkpoint=path)`.
+        V: The unknown's space, on the same mesh. The number of ranks may differ.
+        problem: The run's problem, stated again, so that its kept model can predict.
+        comm: With `problem`, all the ranks that are to predict together, as for `solve`.
+
+    Raises:
+        ValueError: The file belongs to another mesh, space or problem, or is damaged, foreign, or
+            of a newer format.
+    """
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be the unknown's function space, not a {type(V).__name__}.")
+    statement = None if problem is None else statement_of(problem)
+    source, order, model = as_path(path, "path"), DofOrder(V), None
+    with contextlib.closing(storage.Reader(source, order)) as reader:
+        if statement is not None:
+            with together(V.mesh.comm):
+                if not same_space(V, statement.V):
+                    raise ValueError("V must be the space of the problem's unknown.")
+            with parallel.one_thread():
+                layout = parallel.arrange(statement, comm)
+                statement = input_order.as_stored(statement, reader.header.get("model", {}))
+                model = _model(source, reader, statement, layout)
+        states = reader.states(origin=Origin(statement.inputs) if statement else None)
+        header, outputs, errors = reader.header, reader.outputs(), reader.output_errors()
+    history = [storage.from_fields(StepRecord, record) for record in header["history"]]
+    chosen = order.owned_among(order.labels(header["chosen_dofs"]))
+    ranks = model.comm if model else None
+    solution = Solution(states, history, header["column_solves"], chosen, ranks, outputs, errors)
+    record_of(solution).model = model
+    return solution
+
+
+def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layout) -> KeptModel:
+    if (header := reader.header.get("model")) is None:
+        raise ValueError(
+            f"{path} holds no model. Leave problem= out, or solve with keep_model=True."
+        )
+    recipe, refusal = storage.from_fields(Recipe, header["recipe"]), f"{path} belongs to a run with"
+    remedy = "State the problem as that run did, samples included, or leave problem= out."
+    with together(layout.comm):
+        parts = problem.discretise(differencing(problem, find_scheme(recipe.scheme)))
+        model = Model(parts, layout, problem.petsc_options, problem.frozen)
+    data = model.data_at(recipe.span[0], recipe.span[2])
+    none = Outputs(None, problem.V, problem.inputs)
+    with together(layout.comm):
+        initial = [part.build(model.space, model.inputs, data) for part in problem.initial]
+    starts = model_file.read_starts(reader)
+    base = Foundation(problem, model, recipe, none, data, initial, starts)
+    with together(layout.comm):
+        if layout.within.rank == 0 and (other := base.differs(header["problem"])):
+            raise ValueError(f"{refusal} {other}. {remedy}")
+    input_order.warn_of_swaps(base, header, path)
+    arrays = {name: reader.array(f"model/outputs/{name}") for name in header["outputs"]["arrays"]}
+    outputs = Outputs.rebuilt(header["outputs"], arrays, problem.V, problem.inputs)
+    base.outputs, base.data = outputs, data | outputs.recorded[0]
+    if other := Outputs.differs(header["output_figures"], outputs.fingerprint(base.data)):
+        raise ValueError(f"{refusal} {other}. {remedy}")
+    kept = KeptModel(base, model_file.read_windows(reader, base))
+    kept.prepare()
+    return kept

@@ -1,0 +1,1 @@
+"""Predictions for new samples, from the model that a run has kept."""

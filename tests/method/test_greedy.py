@@ -1,0 +1,62 @@
+"""The greedy loop's decisions, which are a pure function of its records."""
+
+import numpy as np
+
+from dolfinx_tdbcur.method.error.estimate import Calibration, Indicator, estimate
+from dolfinx_tdbcur.method.greedy import decide
+from dolfinx_tdbcur.method.records import (
+    Accept,
+    Assessment,
+    Calibrate,
+    Check,
+    Enrich,
+    Forecast,
+    FullOrder,
+    Limits,
+    Restart,
+    Solve,
+    Solves,
+    Stabilise,
+)  # fmt: skip
+from dolfinx_tdbcur.method.reduced.stability import Reduction, Reproduction
+
+LIMITS = Limits(population=10_000, columns=400, steps=8)
+
+
+def assessed(values, candidates=(), **facts):
+    indicator = Indicator.of(np.arange(len(values)), np.array(values)).marked(candidates, 1)
+    found = estimate(indicator, Calibration(), LIMITS.population)
+    return [Assessment(found, **{"calibrated": "now", "columns": 10, "affordable": 8} | facts)]
+
+
+def test_an_estimate_is_calibrated_and_a_good_subset_leads_to_all_samples():
+    assert decide(assessed([0.5] * 50, calibrated="never"), LIMITS) == Calibrate()
+    assert decide(assessed([0.5] * 50, whole=False), LIMITS) == Solve(whole=True)
+    assert len(decide(assessed([0.5] * 50), LIMITS).outliers) == 0
+
+
+def test_a_bad_candidate_is_solved_in_full_once_no_more_like_it_are_found():
+    values = [500.0] + [0.5] * 50
+    assert decide(assessed(values, [0], unchecked=True), LIMITS) == Check()
+    action = decide(assessed(values, [0], unchecked=True, round=2), LIMITS)
+    assert isinstance(action, Accept) and action.outliers.tolist() == [0]
+
+
+def test_a_bad_random_sample_stands_for_others_and_so_joins_the_basis():
+    action = decide(assessed([500.0] + [0.5] * 50), LIMITS)
+    assert isinstance(action, Enrich) and action.samples[0] == 0
+    assert decide(assessed([500.0] + [0.5] * 50, columns=400), LIMITS) == Restart(2)
+
+
+def test_a_model_that_stays_unstable_ends_in_a_shorter_window():
+    found = Reproduction(Reduction(), {"galerkin": 50.0}, best=0.1, outputs=0.0, splittable=False)
+    records = [Solves(False, np.zeros(0, dtype=int), 10, found, tightest=False)]
+    action = decide(records, LIMITS)
+    assert isinstance(action, Stabilise) and action.reduction.cut < Reduction().cut
+    assert decide(records * 6, LIMITS) == Restart(4)
+
+
+def test_full_solves_are_chosen_where_they_are_cheaper(weighing):
+    work = {"columns": 10, "column": 1.0, "choice": 5.0, "training": 9.0, "stale": 1.0}
+    assert decide([Forecast(whole=100.0, **work)], LIMITS) == Solve(whole=False)
+    assert decide([Forecast(whole=20_000.0, **work)], LIMITS) == FullOrder()
