@@ -39,7 +39,7 @@ class Outcome:
         estimate: The package's estimate of it.
         rank: The final rank.
         best_rank: The rank that the SVD of the true solution needs for `tol`.
-        columns: The mean number of columns, audits included, over the last three steps.
+        columns: The mean number of columns, calibration included, over the last three steps.
         steady: The rank is below s / 4, and moved by at most a tenth, or 1, over those steps.
         warned: An `AccuracyWarning` said that `tol` may be missed.
     """

@@ -5,6 +5,7 @@ timed on a few samples and scaled to all. The loop takes the faster of PETSc's L
 error is that of the worst field, over the loop's samples.
 """
 
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -40,15 +41,17 @@ class Comparison:
     Attributes:
         plain_seconds: The plain loop's time for all samples.
         full_seconds: The same for `solve_full`.
-        seconds: The time of `solve`.
-        error: That of `solve`, against the plain loop.
-        solution: The result of `solve`.
+        seconds: The time of `solve`, with the median seed,
+        slowest: and with the slowest.
+        error: That of `solve` against the plain loop, with the worst seed.
+        solution: The result of `solve`, with the median seed.
         warnings: What `solve` warned of.
     """
 
     plain_seconds: float
     full_seconds: float
     seconds: float
+    slowest: float
     error: float
     solution: tdb.Solution
     warnings: list[str]
@@ -102,8 +105,8 @@ def warm_up(case: Case, problem: tdb.RandomProblem) -> None:
         tdb.solve(problem, step, case.dt, scheme=case.scheme, rank=2, witnesses=0)
 
 
-def compare(case: Case) -> Comparison:
-    """Solve a case at `TOL`, and time its two baselines."""
+def compare(case: Case, seeds: int = 1) -> Comparison:
+    """Solve a case at `TOL` with some seeds, and time its two baselines."""
     count, problem = case.num_samples, case.problem()
     # Not the first samples, which a solver may well favour.
     samples = np.linspace(0, count, 2 * TIMED + 1)[1::2].astype(int).tolist()
@@ -115,24 +118,31 @@ def compare(case: Case) -> Comparison:
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        seconds, solution = cpu_timed(lambda: tdb.solve(*run, scheme=scheme, tol=TOL))
-    found = [solution.final.sample(i).x.array[: len(exact)] for i in samples[: exact.shape[1]]]
-    error = relative_errors(case.V, np.column_stack(found), exact).max()
+        runs = [
+            cpu_timed(functools.partial(tdb.solve, *run, scheme=scheme, tol=TOL, seed=seed))
+            for seed in range(seeds)
+        ]
+    error = 0.0
+    for _, solution in runs:
+        found = [solution.final.sample(i).x.array[: len(exact)] for i in samples[: exact.shape[1]]]
+        error = max(error, relative_errors(case.V, np.column_stack(found), exact).max())
+    runs.sort(key=lambda timed: timed[0])
+    (seconds, solution), slowest = runs[seeds // 2], runs[-1][0]
     said = [f"{warning.category.__name__}: {warning.message}" for warning in caught]
-    return Comparison(count * plain, count * full / TIMED, seconds, error, solution, said)
+    return Comparison(count * plain, count * full / TIMED, seconds, slowest, error, solution, said)
 
 
-def print_table(names: list[str], samples: int, fine: float) -> None:
+def print_table(names: list[str], samples: int, fine: float, seeds: int = 1) -> None:
     """Print a row for each application, and below the table the text of any warning."""
     header(
         "Application", "DOFs", "Samples", "`solve` (s)", "Against the plain loop",
         "Against `solve_full`", "`solve_full` against the loop", "Error / `tol`", "Rank", "Columns",
-        "Basis", "Warning",
+        "Basis", "Slowest seed", "Warning",
     )  # fmt: skip
     notes = []
     for name in names:
         case = APPLICATIONS[name](samples, fine)
-        found = compare(case)
+        found = compare(case, seeds)
         plain, full, history = found.plain_seconds, found.full_seconds, found.solution.history
         gains = plain / found.seconds, full / found.seconds, plain / full
         sizes = np.mean([(step.rank, step.columns, step.basis_size) for step in history], axis=0)
@@ -144,6 +154,7 @@ def print_table(names: list[str], samples: int, fine: float) -> None:
             *(f"{gain:,.{0 if gain >= 10 else 2}f}x" for gain in gains),
             f"{found.error / TOL:.2f}",
             *(f"{size:.0f}" for size in sizes),
+            f"{found.slowest / found.seconds:.2f}x",
             "yes" if found.warnings else "none",
         )
         notes += [f"- {case.name}: {text}" for text in found.warnings]

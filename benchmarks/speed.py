@@ -131,12 +131,17 @@ def main() -> None:
     parser.add_argument(
         "--fine", type=float, default=1.0, help="a factor on each application's cells a side"
     )
+    parser.add_argument(
+        "--seeds", type=int, default=1, help="of each application; the table has the median run"
+    )
     arguments = parser.parse_args()
+    if arguments.seeds < 1:
+        parser.error("Give at least one seed.")
     if arguments.samples < application_speed.TIMED or not arguments.fine > 0:
         parser.error(f"Give at least {application_speed.TIMED} samples, and a positive --fine.")
     chosen = arguments.only
     if names := [name for name in APPLICATIONS if name in chosen or "applications" in chosen]:
-        application_speed.print_table(names, arguments.samples, arguments.fine)
+        application_speed.print_table(names, arguments.samples, arguments.fine, arguments.seeds)
     if groups := [group for group in GROUPS if group.key in chosen]:
         print_model_tables(groups)
 
