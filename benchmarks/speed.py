@@ -1,6 +1,6 @@
 """Times whole solves beside the plain loop, on one core, with a warm JIT cache.
 
-The applications come first; `benchmarks.application_speed` says how they are timed. For the model
+The applications come first; `benchmarks.applications.speed` says how they are timed. For the model
 problems, the plain loop and `solve_full` are timed on 8 samples and scaled to all. The package's
 time includes building the problem; the plain loop's set-up is left out.
 """
@@ -17,8 +17,9 @@ from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
 import numpy as np
 
 import dolfinx_tdbcur as tdb
-from benchmarks import application_speed, cases
-from benchmarks.applications import APPLICATIONS
+from benchmarks import cases
+from benchmarks.applications import speed as application_speed
+from benchmarks.applications.small import APPLICATIONS
 from benchmarks.norms import relative_errors
 from benchmarks.plain_loop import PlainLoop
 from benchmarks.tables import header

@@ -14,8 +14,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
-from benchmarks import applications, cases
-from benchmarks.application_speed import LOOP_NEWTON, TOL, cpu_timed, time_plain_loop, warm_up
+from benchmarks import cases
+from benchmarks.applications import small
+from benchmarks.applications.speed import LOOP_NEWTON, TOL, cpu_timed, time_plain_loop, warm_up
 from benchmarks.case import Case, Field, matern_field
 from benchmarks.norms import relative_errors
 from benchmarks.plain_solver import PlainSolver
@@ -75,7 +76,7 @@ def as_second_order(case: Case) -> tdb.RandomProblem:
 
 def second_order(samples: int, fine: float) -> None:
     """The cantilever with `Dt(u, 2)`, beside its first-order form."""
-    case, times = applications.cantilever(samples, fine), []
+    case, times = small.cantilever(samples, fine), []
     W, dofs = case.V.sub(0).collapse()
     for stated in (case.problem(), as_second_order(case)):
         warm_up(case, stated)
@@ -99,7 +100,7 @@ def drawn_from(case: Case, count: int) -> dict:
 
 def model(name: str, samples: int, fine: float) -> None:
     """An application's run with a flux, and predictions from it."""
-    case = applications.APPLICATIONS[name](samples, fine)
+    case = small.APPLICATIONS[name](samples, fine)
     problem, msh, run = case.problem(), case.V.mesh, (case.t_span, case.dt)
     factor = next(iter(case.samples))
     factor = ufl.exp(factor if factor.ufl_shape == () else factor[0])

@@ -18,7 +18,7 @@ import scipy.linalg
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
-from benchmarks.application_speed import cpu_timed, warm_up
+from benchmarks.applications.speed import cpu_timed, warm_up
 from benchmarks.case import Case, Field
 from benchmarks.norms import relative_errors
 from benchmarks.tables import header, row

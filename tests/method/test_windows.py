@@ -10,7 +10,7 @@ from lines import constants, gap, line, uniform
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
-from benchmarks.applications import APPLICATIONS
+from benchmarks.applications.small import APPLICATIONS
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.method.control import costs, window_length

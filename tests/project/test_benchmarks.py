@@ -7,7 +7,7 @@ import pytest
 
 import dolfinx_tdbcur as tdb
 from benchmarks import speed, studies, surrogate
-from benchmarks.applications import APPLICATIONS
+from benchmarks.applications.small import APPLICATIONS
 from benchmarks.norms import relative_errors
 from benchmarks.plain_loop import plain_loop
 

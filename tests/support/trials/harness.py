@@ -10,7 +10,7 @@ from lines import constants, line
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
-from benchmarks.applications import APPLICATIONS
+from benchmarks.applications.small import APPLICATIONS
 from benchmarks.plain_loop import plain_loop
 
 TRIALS = {}

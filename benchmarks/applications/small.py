@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
-from benchmarks.case import Case, Field, matern_field
-
-_ON_SIDE = 1e-8  # A share of the box's extent that is above rounding, and far below any cell.
+from benchmarks.applications.parts import Box, Draws, hooke
+from benchmarks.case import Case
 
 
 def aquifer(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM_SELF) -> Case:
@@ -23,8 +21,8 @@ def aquifer(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM_SE
 
     The unknown is the drawdown. The transmissivity is a log-normal field of 20 modes.
     """
-    box = _Box(comm, [0, 0], [1000, 1000], [100, 100], fine)
-    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [1000, 1000], [100, 100], fine)
+    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), Draws(box.mesh, samples)
     drawdown, v = fem.Function(V), ufl.TestFunction(V)
     transmissivity = 1e-3 * ufl.exp(draw.field(modes=20, length=300.0, std=0.5))
     storativity = draw.lognormal(1e-4, 0.3)
@@ -56,14 +54,14 @@ def consolidation(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.C
     In SI units the displacement and the pressure lie eight decades apart. The permeability is a
     log-normal field of 6 modes.
     """
-    box = _Box(comm, [0, 0], [1e-5, 1e-4], [8, 80], fine)
-    V, draw = box.mixed_space((2, (2,)), (1, None)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [1e-5, 1e-4], [8, 80], fine)
+    V, draw = box.mixed_space((2, (2,)), (1, None)), Draws(box.mesh, samples)
     state = fem.Function(V)
     (displacement, pressure), (v, q) = ufl.split(state), ufl.TestFunctions(V)
     mobility = 1.8e-13 * ufl.exp(draw.field(modes=6, length=3e-5, std=0.5))
     young, poisson = draw.lognormal(5e3, 0.25), draw.uniform(0.3, 0.45)
     load, top = draw.lognormal(100.0, 0.1), box.surface("top")
-    stress = _hooke(displacement, young, poisson) - pressure * ufl.Identity(2)
+    stress = hooke(displacement, young, poisson) - pressure * ufl.Identity(2)
 
     def form(rate):
         seepage = mobility * ufl.dot(ufl.grad(pressure), ufl.grad(q))
@@ -92,14 +90,14 @@ def cantilever(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM
     The fields are the displacement and the velocity, both Q2. The damping is Kelvin and Voigt's,
     and stresses are in MPa.
     """
-    box = _Box(comm, [0, -0.05, -0.1], [8, 0.05, 0.1], [16, 2, 2], fine, "hexahedron")
-    V, draw = box.mixed_space((2, (3,)), (2, (3,))), _Draws(box.mesh, samples)
+    box = Box(comm, [0, -0.05, -0.1], [8, 0.05, 0.1], [16, 2, 2], fine, "hexahedron")
+    V, draw = box.mixed_space((2, (3,)), (2, (3,))), Draws(box.mesh, samples)
     state, t, duration = fem.Function(V), fem.Constant(box.mesh, 0.0), 0.2
     (displacement, velocity), (v, w) = ufl.split(state), ufl.TestFunctions(V)
     young, poisson = draw.lognormal(210e3, 0.1), draw.uniform(0.27, 0.33)
     density, retardation = draw.lognormal(7.8e-3, 0.1), draw.lognormal(1e-4, 0.5)
     last_force = ufl.as_vector([0, draw.lognormal(1.0, 0.2), draw.lognormal(1.5, 0.2)])
-    stress = _hooke(displacement + retardation * velocity, young, poisson)
+    stress = hooke(displacement + retardation * velocity, young, poisson)
 
     def form(rate):
         kinematics = ufl.dot(_part(rate, 0, 3) - velocity, v)
@@ -128,8 +126,8 @@ def infiltration(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.CO
     The unknown is the pressure head. Both laws of the soil have a kink at the water table, which
     starts at 0.65 m and is held there on the far side.
     """
-    box = _Box(comm, [0, 0], [3, 2], [72, 48], fine, "quadrilateral")
-    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [3, 2], [72, 48], fine, "quadrilateral")
+    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), Draws(box.mesh, samples)
     head, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(box.mesh, 0.0)
     (x, height), top = ufl.SpatialCoordinate(box.mesh), box.surface("top")
     permeability, porosity = draw.lognormal(9.7e-5, 0.3), draw.uniform(0.33, 0.41)
@@ -167,8 +165,8 @@ def convection(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM
 
     The fields are the velocity, the pressure and the temperature, in viscous units.
     """
-    box = _Box(comm, [0, 0], [1, 1], [20, 20], fine)
-    V, draw = box.mixed_space((2, (2,)), (1, None), (1, None)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [1, 1], [20, 20], fine)
+    V, draw = box.mixed_space((2, (2,)), (1, None), (1, None)), Draws(box.mesh, samples)
     state = fem.Function(V)
     (velocity, pressure, temperature), (v, q, w) = ufl.split(state), ufl.TestFunctions(V)
     rayleigh, prandtl = draw.lognormal(1e4, 0.2), draw.lognormal(6.8, 0.1)
@@ -202,8 +200,8 @@ def convection(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM
 
 def slow_heat(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM_SELF) -> Case:
     """A heated plate whose conductivity rises with the temperature, followed in 200 short steps."""
-    box = _Box(comm, [0, 0], [1, 1], [64, 64], fine)
-    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [1, 1], [64, 64], fine)
+    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), Draws(box.mesh, samples)
     u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(box.mesh)
     cosines = [ufl.cos(k * np.pi * x[axis]) / k for k in (1, 2) for axis in range(2)]
     material = ufl.exp(sum(draw.uniform(-0.3, 0.3) * cosine for cosine in cosines))
@@ -227,8 +225,8 @@ def slow_heat(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM_
 
 def invasion(samples: int = 4000, fine: float = 1.0, comm: MPI.Comm = MPI.COMM_SELF) -> Case:
     """A population spreads from a random place (Fisher-KPP). Errors grow ahead of its front."""
-    box = _Box(comm, [0, 0], [1, 1], [96, 96], fine)
-    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), _Draws(box.mesh, samples)
+    box = Box(comm, [0, 0], [1, 1], [96, 96], fine)
+    V, draw = fem.functionspace(box.mesh, ("Lagrange", 1)), Draws(box.mesh, samples)
     density, v = fem.Function(V), ufl.TestFunction(V)
     diffusivity, fertility = draw.lognormal(0.004, 0.2), draw.uniform(7.0, 13.0)
     origin = [draw.uniform(0.25, 0.35), 0.3]
@@ -254,81 +252,6 @@ APPLICATIONS = {
     build.__name__: build
     for build in (aquifer, consolidation, cantilever, infiltration, convection, slow_heat, invasion)
 }
-
-
-class _Draws:
-    """Independent random inputs, from one seeded stream. Their order decides their values."""
-
-    def __init__(self, msh, count):
-        self._mesh, self._count, self._stream = msh, count, np.random.default_rng(1)
-        self.samples: dict[fem.Constant | fem.Function, np.ndarray | Field] = {}
-
-    def lognormal(self, median, log_deviation):
-        return self._scalar(median * self._stream.lognormal(0.0, log_deviation, self._count))
-
-    def uniform(self, lowest, highest):
-        return self._scalar(self._stream.uniform(lowest, highest, self._count))
-
-    def field(self, *, modes, length, std):
-        normal = self._stream.standard_normal((self._count, modes))
-        function, values = matern_field(self._mesh, normal, length=length, std=std)
-        self.samples[function] = values
-        return function
-
-    def _scalar(self, values):
-        scalar = fem.Constant(self._mesh, values[0])
-        self.samples[scalar] = values
-        return scalar
-
-
-class _Box:
-    """A mesh of a box, with its sides in x and y by name."""
-
-    def __init__(self, comm, lower, upper, cells, fine, cell="triangle"):
-        corners = np.array([lower, upper], dtype=float)
-        create = mesh.create_rectangle if len(cells) == 2 else mesh.create_box
-        counts = [max(1, round(fine * count)) for count in cells]
-        self.mesh = create(comm, corners, counts, getattr(mesh.CellType, cell))
-        self._corners, self._facet_dimension = corners, len(cells) - 1
-
-    def mixed_space(self, *fields):
-        """Return the product of Lagrange spaces, each given as its degree and its shape."""
-        cell = self.mesh.basix_cell()
-        parts = [basix.ufl.element("Lagrange", cell, k, shape=shape) for k, shape in fields]
-        return fem.functionspace(self.mesh, basix.ufl.mixed_element(parts))
-
-    def squared_distance(self, point):
-        return sum(
-            (x - a) ** 2 for x, a in zip(ufl.SpatialCoordinate(self.mesh), point, strict=True)
-        )
-
-    def dofs(self, V, side):
-        return fem.locate_dofs_topological(V, self._facet_dimension, self._facets(side))
-
-    def held(self, V, *sides, value=0.0):
-        """Return, in a list, the condition that holds a scalar space at a value on some sides."""
-        dofs = np.unique(np.concatenate([self.dofs(V, side) for side in sides]))
-        return [fem.dirichletbc(value, dofs, V)]
-
-    def surface(self, side):
-        """Return the measure on a side."""
-        tags = mesh.meshtags(self.mesh, self._facet_dimension, self._facets(side), 1)
-        return ufl.ds(1, domain=self.mesh, subdomain_data=tags, degree=4)
-
-    def _facets(self, side):
-        axis, end = divmod(("left", "right", "bottom", "top").index(side), 2)
-        place, margin = self._corners[end, axis], _ON_SIDE * np.ptp(self._corners[:, axis])
-        facets = mesh.locate_entities_boundary(
-            self.mesh, self._facet_dimension, lambda x: np.abs(x[axis] - place) < margin
-        )
-        return np.sort(facets)
-
-
-def _hooke(displacement, young, poisson):
-    """The stress of an isotropic solid; in 2D, in plane strain."""
-    strain = ufl.sym(ufl.grad(displacement))
-    swelling = poisson / (1 - 2 * poisson) * ufl.tr(strain) * ufl.Identity(len(displacement))
-    return young / (1 + poisson) * (strain + swelling)
 
 
 def _part(vector, start, stop):

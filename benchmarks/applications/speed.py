@@ -17,7 +17,7 @@ from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
 import numpy as np
 
 import dolfinx_tdbcur as tdb
-from benchmarks.applications import APPLICATIONS
+from benchmarks.applications.small import APPLICATIONS
 from benchmarks.case import Case
 from benchmarks.norms import num_owned, relative_errors
 from benchmarks.plain_loop import PlainLoop

@@ -1,0 +1,1 @@
+"""Problems as engineers state them, and their timing beside the plain loop."""
