@@ -119,9 +119,11 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
         return Calibrate()
     if last.doubted and estimate.excess <= 1:
         return Tighten(caution=1 / DOUBT)
-    if not last.whole:
-        return Solve(whole=True) if estimate.excess <= 1 else _enrich(last, records, limits)
     bad = estimate.errors > WORST
+    if not last.whole:
+        # The worst of ever new samples would never be good, so a few may be left to full solves.
+        served = estimate.mean() <= 1 and estimate.counts[bad].sum() <= last.affordable
+        return Solve(whole=True) if served else _enrich(last, records, limits)
     outliers = estimate.outliers(1.0 if last.calibrated == "now" else _SETTLED)
     # Candidates come in the order of their rank, so a round with none that is bad ends the search.
     searching = (bad & (estimate.round == last.round)).any()

@@ -38,7 +38,7 @@ from dolfinx_tdbcur.method.records import (
     Solves,
 )
 from dolfinx_tdbcur.method.reduced.model import KeptWindow
-from dolfinx_tdbcur.method.reduced.stability import REPRODUCED
+from dolfinx_tdbcur.method.reduced.stability import REPRODUCED, adjusted
 from dolfinx_tdbcur.method.setting import Clock, Setting
 from dolfinx_tdbcur.method.steps import Complaint, Plan, Step
 from dolfinx_tdbcur.method.window import Window
@@ -184,6 +184,7 @@ class LowRank:
     ) -> _Taken:
         """Run the greedy loop on a window, and on a shorter one until it ends with a result."""
         setting, control, known, wasted = self._setting, carried.control, None, 0
+        planned = len(plans)
         while True:
             window = Window(
                 setting,
@@ -210,7 +211,7 @@ class LowRank:
                     messages.refuse(setting, plans[0].end)
                 if isinstance(outcome, Restart):
                     length = outcome.steps
-                elif taken := _completed(window, outcome, records, carried):
+                elif taken := _completed(window, outcome, records, carried, cut=steps < planned):
                     learnt = replace(taken.carried, direction=direction)
                     return replace(taken, carried=learnt, wasted=wasted)
                 else:
@@ -331,7 +332,12 @@ def _constant(carried: Compressed) -> Callable[[], Compressed]:
 
 
 def _completed(
-    window: Window, outcome: Accept | FullOrder, records: list[Record], carried: Compressed
+    window: Window,
+    outcome: Accept | FullOrder,
+    records: list[Record],
+    carried: Compressed,
+    *,
+    cut: bool,
 ) -> _Taken | None:
     """Solve in full what an outcome asks for, and learn for the next window. None if too long."""
     setting, snapshots, assessor = window.setting, window.snapshots, window.assessor
@@ -344,11 +350,12 @@ def _completed(
         with window.clock("compression"):
             advanced = fallback.completed(snapshots, assessor.model, assessor.solved, unserved)
         advanced = replace(advanced, model=replace(assessor.model, duals=assessor.duals))
-        solves = [r.reproduction for r in records if isinstance(r, Solves) and r.reproduction]
-        *errors, ratio = assessor.estimated(unserved, min(solves[-1].error, REPRODUCED))
+        *_, found = (r.reproduction for r in records if isinstance(r, Solves) and r.reproduction)
+        *errors, ratio = assessor.estimated(unserved, min(found.error, REPRODUCED))
         estimated = errors[0], errors[1]
         for_outputs = min(control.for_outputs / ratio, 1.0)
-        control = replace(control, full=0, for_outputs=for_outputs, reduction=window.relaxed)
+        reduction = adjusted(found) if found.error <= REPRODUCED else carried.control.reduction
+        control = replace(control, full=0, for_outputs=for_outputs, reduction=reduction)
     else:
         if not fallback.solve_in_full(snapshots, np.arange(setting.count)):
             return None
@@ -362,7 +369,9 @@ def _completed(
         fewer = _FEWER * (1 - min(last.estimate.excess, 1)) ** 2
         columns = last.columns - max(setting.model.layout.across.size, 2)
         columns -= max(1, int(fewer * columns)) * (window.passes == 1)
-    steps = window_length.following(len(window.plans), forecast, in_full=bool(control.full))
+    steps = window_length.following(
+        len(window.plans), forecast, in_full=bool(control.full), cut=cut
+    )
     control, columns = setting.comm.bcast((replace(control, steps=steps), columns))
     # What amplifies the error of the POD amplifies that of the truncation too.
     targets = Targets(

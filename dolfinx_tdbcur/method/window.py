@@ -63,7 +63,6 @@ class Window:
 
     Attributes:
         assessor: Holds the latest model's solve, and measures its error.
-        relaxed: How the next window may build its model.
         passes: One more than the times that a model was enriched.
     """
 
@@ -80,7 +79,7 @@ class Window:
         clock: Clock,
     ) -> None:
         self.setting, self.budget, self.plans, self.clock = setting, budget, plans, clock
-        self.control, self.relaxed, self.passes = control, control.reduction, 1
+        self.control, self.passes = control, 1
         self._solved_for = self.allowed(), control.reduction.slack
         self.snapshots = Snapshots(
             setting,
@@ -294,8 +293,6 @@ class Window:
             allowed = self.allowed(), self.allowed(outputs=True)
             assessor.take(projection, model, solved, listed, self._for_variance, allowed)
             reproduction = setting.comm.bcast(self._reproduction(self._rows) if new else None)
-        if reproduction and reproduction.error <= REPRODUCED:
-            self.relaxed = stability.adjusted(reproduction)
         failed = assessor.random.permutation(np.setdiff1d(solved.failed, self.snapshots.samples))
         tightest = self.allowed() <= self.budget.window(0.0)
         return Solves(whole, failed, len(self.snapshots), reproduction, tightest)

@@ -48,6 +48,12 @@ def test_a_bad_random_sample_stands_for_others_and_so_joins_the_basis():
     assert decide(assessed([500.0] + [0.5] * 50, columns=400), LIMITS) == Restart(2)
 
 
+def test_a_subset_passes_if_its_bad_samples_stand_for_few_enough_to_solve_in_full():
+    records = assessed([7.0] + [0.5] * 199, whole=False, affordable=80)  # It stands for 50.
+    assert decide(records, LIMITS) == Solve(whole=True)
+    assert isinstance(decide(assessed([7.0] + [0.5] * 199, whole=False), LIMITS), Enrich)
+
+
 def test_a_model_that_stays_unstable_ends_in_a_shorter_window():
     found = Reproduction(Reduction(), {"galerkin": 50.0}, best=0.1, outputs=0.0, splittable=False)
     records = [Solves(False, np.zeros(0, dtype=int), 10, found, tightest=False)]

@@ -62,8 +62,8 @@ def within_memory(steps: int, solved: float) -> int:
     return math.ceil(steps * min(solved, 0.5))
 
 
-def following(steps: int, forecast: Forecast, *, in_full: bool) -> int:
-    """Return the length for the window after one."""
-    if in_full or forecast.halved > _LONGER:
+def following(steps: int, forecast: Forecast, *, in_full: bool, cut: bool) -> int:
+    """Return the length for the window after one. Like a step, it does not grow after a `cut`."""
+    if in_full or (forecast.halved > _LONGER and not cut):
         return 2 * steps
     return steps if forecast.halved > _SHORTER else halved(steps)
