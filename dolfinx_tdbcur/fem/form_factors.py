@@ -17,6 +17,8 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_tdbcur.fem.data import Data, Inputs
 
+Values = dict[classes.Expr, np.ndarray | float]
+
 _HUGE = 1e100  # Stands for an infinite value, and its square is in range.
 _FUNCTIONS: dict[type, Callable[..., np.ndarray]] = {
     classes.Sum: np.add, classes.Product: np.multiply, classes.Division: np.divide,
@@ -65,6 +67,7 @@ class FormFactors:
                     operands = node.ufl_operands[: 1 if node in plain else None]
                     found |= dict.fromkeys(x for x in operands if x in plain)
             found |= dict.fromkeys(plain.intersection([expression]))
+        self._plain = plain
         self._nodes = [x for x in found if not self._random.keys().isdisjoint(extract_constants(x))]
 
     def at(
@@ -82,7 +85,11 @@ class FormFactors:
         shared = [c for c in extract_constants(root) if c not in self._random]
         steady = all(np.array_equal(data[c], stages[0][c]) for c in shared for data in stages)
 
-        def value(node: classes.Expr, data: Data) -> np.ndarray | float:
+        # An expression may use a part many times over, so each is evaluated once, in this order.
+        nodes = [x for x in unique_post_traversal(root) if x in self._plain]
+        last_user = {x: node for node in nodes for x in node.ufl_operands}
+
+        def value(node: classes.Expr, data: Data, known: Values) -> np.ndarray | float:
             if entry := _entry(node):
                 constant, index = entry
                 if constant in self._random:
@@ -90,11 +97,17 @@ class FormFactors:
                 return float(data[constant][index])
             if not node.ufl_operands:
                 return float(node)
-            return 1.0 * _FUNCTIONS[type(node)](*(value(x, data) for x in node.ufl_operands))
+            return 1.0 * _FUNCTIONS[type(node)](*(known[x] for x in node.ufl_operands))
 
         @functools.lru_cache(1)
         def at(stage: int) -> np.ndarray:
+            known: Values = {}
             with np.errstate(all="ignore"):
-                return np.clip(np.nan_to_num(value(root, stages[stage])), -_HUGE, _HUGE)
+                for node in nodes:
+                    known[node] = value(node, stages[stage], known)
+                    for operand in node.ufl_operands:
+                        if last_user[operand] is node:
+                            known.pop(operand, None)
+                return np.clip(np.nan_to_num(known[root]), -_HUGE, _HUGE)
 
         return lambda stage: at(0 if steady else stage)
