@@ -20,6 +20,7 @@ SINGULAR = 5e14
 _BENT = 0.25  # From a miss of one half, the Jacobian may change sign on the way.
 _NUDGE = 0.2  # Of the largest move. A DOF's miss spreads to its neighbours by about so much.
 _EXPLAINS = 0.1  # A constant's cancellation is some share of the condition number that it causes.
+_RIPPLE = 1e-3  # Of a field's unit: far above round-off, yet near the state.
 _DIFFERENCE = 1e-6  # The step of a finite difference, in the units of the fields.
 
 
@@ -82,6 +83,19 @@ def is_singular(system: System) -> bool:
         return not solver.factorise() or condition(system, solver.inverse) >= SINGULAR
     finally:
         solver.destroy()
+
+
+def lacks_level(system: System, u: np.ndarray) -> bool:
+    """Tell whether coefficients depend on a constant that is free at `u`, as in div(k(u) grad(u)).
+
+    That shows only where the field has a gradient, so it is given one. The pin then hides a
+    singular Jacobian, and holds the field at a level for which there may be no solution.
+    """
+    ripple = _RIPPLE * np.random.default_rng(system.space.comm.rank).uniform(size=len(u))
+    return any(
+        not system.unnoticed([level], u + ripple * level.one * system.scales.by_dof)
+        for level in system.floating
+    )
 
 
 def imbalance(system: System, solver: Newton, u: np.ndarray) -> tuple[np.ndarray, float]:

@@ -256,7 +256,7 @@ class ColumnSolver:
         # A failed iteration may end at any Jacobian, so it is the first that is judged.
         self._calibrate(before, scaled=True)
         self._calibrated = None
-        if not diagnosis.is_singular(system):
+        if not (diagnosis.is_singular(system) or diagnosis.lacks_level(system, before)):
             raise StageFailure(causes["pivoting"])
         if not system.release(before):
             raise StageFailure(*_SINGULAR)

@@ -43,7 +43,7 @@ class System:
         condition: The condition number of a Jacobian since the last calibration, if one is known.
         cancellations: For each constant, the sum of the diagonal of `matrix` over the sum of all
             entries. It follows the condition number as steps lengthen, and takes no solve.
-        dropped: For each of those, the last residual of the equation that its pin replaces.
+        dropped: For each of `floating`, the last residual of the equation that its pin replaces.
         sink: Subtracted from the residual, to make up for data that do not balance.
     """
 

@@ -132,3 +132,22 @@ def test_a_level_on_which_the_coefficients_depend_is_not_shifted():
         state = tdb.solve_full(tdb.RandomProblem(F, u, samples={k: [12.0]}, steady=True)).final
     ends = state.at([0.0, 1.0])[0]
     assert np.diff(ends + ends**3 / 3) == pytest.approx(1.0, rel=1e-4)
+
+
+@SOLVERS
+def test_such_a_level_is_named_if_newton_fails(solver):
+    u, v, x = line(8)
+    (k,) = constants(u, 1.0)
+    # The loads balance, but exp(-u) must fall by k / 12, which it cannot do from 1.
+    F = (ufl.exp(-u) * u.dx(0) * v.dx(0) - k * (x - 0.5) * v) * ufl.dx
+    with pytest.raises(tdb.SampleError, match=r"singular.*holds in place"):
+        solver(tdb.RandomProblem(F, u, samples={k: [50.0, 60.0]}, steady=True))
+
+
+def test_a_free_constant_is_not_blamed_for_another_field():
+    w, test, _ = line(4, ("Lagrange", 1, (2,)))
+    (k,) = constants(w, 1.0)
+    F = ((ufl.exp(w[0]) + k) * test[0] + (w[1].dx(0) - w[0]) * test[1].dx(0)) * ufl.dx
+    with pytest.raises(tdb.SampleError) as caught:
+        tdb.solve_full(tdb.RandomProblem(F, w, samples={k: [1.0]}, steady=True))
+    assert "singular" not in str(caught.value)
