@@ -26,11 +26,11 @@ def graded(element=("Lagrange", 1)):
     return u, v, x
 
 
-def sealed(u, v, x, *, nonlinear=False):
+def sealed(u, v, x, **options):
     """Return a problem whose content stays at 1.5 times `VALUES`."""
     (k,) = constants(u, 1.0)
-    F = (tdb.Dt(u) * v + k * (1 + u**2 if nonlinear else 1) * dot(grad(u), grad(v))) * dx
-    return tdb.RandomProblem(F, u, samples={k: VALUES}, initial=k * (1 + x))
+    F = (tdb.Dt(u) * v + k * dot(grad(u), grad(v))) * dx
+    return tdb.RandomProblem(F, u, samples={k: VALUES}, initial=k * (1 + x), **options)
 
 
 @SOLVERS
@@ -39,6 +39,31 @@ def test_a_sealed_body_keeps_its_content(solver):
     solution = solver(sealed(u, v, x), (0, 2e5), 1e5, scheme="be")
     error = gap(solution.final, np.tile(1.5 * VALUES, (31, 1)))
     assert error < (1e-4 if solver is tdb.solve else 1e-8)
+
+
+@pytest.mark.parametrize("given", [{"snes_type": "ksponly"}, {"snes_rtol": 1e-2, "snes_max_it": 1}])
+def test_one_solve_that_the_options_ask_for_is_refined(given):
+    problem = sealed(*graded(), petsc_options=given)
+    state = tdb.solve_full(problem, (0, 2e5), 1e5, scheme="be").final
+    assert gap(state, np.tile(1.5 * VALUES, (31, 1))) < 1e-8
+
+
+def test_factors_that_served_a_sample_at_rest_are_refined_for_the_next():
+    u, v, x = graded()
+    (slope,), slopes = constants(u, 0.0), np.array([1e-13, 1, 2])
+    F = (tdb.Dt(u) * v + dot(grad(u), grad(v))) * dx
+    problem = tdb.RandomProblem(F, u, samples={slope: slopes}, initial=1 + slope * x)
+    state = tdb.solve_full(problem, (0, 1e3), 1e3, scheme="be").final
+    assert gap(state.functional(u * dx, u), 1 + slopes / 2) < 1e-8
+
+
+def test_a_weak_loss_with_no_slope_at_zero_does_not_pass_for_none():
+    u, v, x = graded()
+    (k,) = constants(u, 1.0)
+    F = (dot(grad(u), grad(v)) + 1e-9 * u**3 * v - k * (x - 0.5) * v) * dx
+    problem = tdb.RandomProblem(F, u, samples={k: [1.0]}, steady=True)
+    with pytest.warns(tdb.AccuracyWarning, match="singular to working precision"):
+        tdb.solve_full(problem)
 
 
 @SOLVERS
@@ -104,13 +129,17 @@ def test_a_weakly_held_field_stands_beside_a_free_one(solver):
 
 @pytest.mark.slow
 @SOLVERS
-def test_a_stiff_part_hangs_on_a_soft_one(solver):
+@pytest.mark.parametrize("given", [{}, {"snes_type": "ksponly"}])
+def test_a_stiff_part_hangs_on_a_soft_one(solver, given):
     u, v, x = line(30, ("Lagrange", 2))
     (k,), V = constants(u, 1.0), u.function_space
     F = k * ufl.conditional(x > 0.5, 1e10, 1) * u.dx(0) * v.dx(0) * dx - x * v * ds
     bcs = [fem.dirichletbc(0.0, end_dofs(V, 0), V)]
-    state = solver(tdb.RandomProblem(F, u, bcs=bcs, samples={k: VALUES}, steady=True)).final
-    assert gap(state.at([1.0])[:, 0], 0.5 / VALUES) < (1e-4 if solver is tdb.solve else 1e-8)
+    problem = tdb.RandomProblem(
+        F, u, bcs=bcs, samples={k: VALUES}, steady=True, petsc_options=given
+    )
+    tips, rtol = solver(problem).final.at([1.0])[:, 0], 1e-4 if solver is tdb.solve else 1e-8
+    np.testing.assert_allclose(tips, 0.5 / VALUES, rtol=rtol)
 
 
 @pytest.mark.slow
