@@ -19,7 +19,7 @@ from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.error.norms import ABSENT
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.run.planner import Planner
-from dolfinx_tdbcur.schemes.events import Signal, Survey, first_peak
+from dolfinx_tdbcur.schemes.events import Signal, Scan, first_peak
 from dolfinx_tdbcur.schemes.grid import Position, Stride, round_off
 
 _READINGS = 256  # At least so many in the span. A shorter pulse may fall between two.
@@ -136,20 +136,20 @@ class Lookout:
         start, controller = self._start, self._controller
         if stride.size <= controller.floor(start.t):
             return None
-        survey = Survey(
+        scan = Scan(
             self._signal, start.t + margin, stride.end - margin, self._spacing, controller.tol
         )
         response = functools.cache(functools.partial(self._response, stride))
-        for feature in survey.features():
-            if not self._matters(survey, feature.t, response):
+        for feature in scan.features():
+            if not self._matters(scan, feature.t, response):
                 continue
-            if (jump := survey.jump(feature)) is not None:
+            if (jump := scan.jump(feature)) is not None:
                 return self._until(jump, stride)
             if stride.size > _SHORTEST * self._spacing and not self._planner.rate_independent:
                 share = np.clip((feature.t - start.t) / stride.size, _SHORTEST, 1 - _SHORTEST)
                 return self._until(stride.time(float(share)), stride)
         # Without a rate, a step is exact unless its load turns back, which two halves may not show.
-        if self._planner.rate_independent and (turn := survey.turn()) is not None:
+        if self._planner.rate_independent and (turn := scan.turn()) is not None:
             t, shared = turn
             self._scattered |= not shared
             return self._until(t, stride)
@@ -158,11 +158,11 @@ class Lookout:
     def _until(self, end: float, stride: Stride) -> Stride:
         return Stride(self._start, end - self._start.t, end, stride.remaining + 1)
 
-    def _matters(self, survey: Survey, t: float, response: Callable[[float], np.ndarray]) -> bool:
+    def _matters(self, scan: Scan, t: float, response: Callable[[float], np.ndarray]) -> bool:
         """Tell whether the data of a time act otherwise than those at the nodes let expect."""
         try:
-            states = np.array([response(node) for node in survey.nodes])
-            expected = np.tensordot(survey.weights(t), states, 1)
+            states = np.array([response(node) for node in scan.nodes])
+            expected = np.tensordot(scan.weights(t), states, 1)
             return self._navigator.differ(response(t), expected, self._steering)
         except SampleError:
             return True

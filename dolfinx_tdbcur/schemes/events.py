@@ -19,7 +19,9 @@ NODES = np.linspace(0, 1, 5)
 
 _APART = 10.0  # A change stands out if it is so many times those beside it, or its round-off.
 _NUDGE = 1e-6  # Of the gap between readings: it changes the round-off of data, and little else.
+_NUDGED = 16  # Readings that are nudged. So many show the size of the round-off.
 _ROUND_OFF = 1e-13  # Of the signal.
+_FINEST = 1e-15  # Of the gap: where bisection stops near t = 0, at which floats have no end.
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ class Signal:
         return (self.norms(second - first) > _APART * usual).any(axis=0)
 
 
-class Survey:
-    """A signal between two times.
+class Scan:
+    """A signal, read at evenly spaced times between two others.
 
     Args:
         signal: The signal.
@@ -104,7 +106,7 @@ class Survey:
         real = changes > share * self._variation + _ROUND_OFF * self._size
         if real.any() and self._jitter is None:  # Terms may cancel, and leave only round-off.
             nudge = max(_NUDGE * self._gap, np.spacing(abs(self._end)))
-            moves = [self._signal(t + nudge) - self._at(t) for t in self._times[:-1][:16]]
+            moves = [self._signal(t + nudge) - self._at(t) for t in self._times[:-1][:_NUDGED]]
             # The largest may be a jump.
             self._jitter = np.sort([self._signal.norms(move) for move in moves], axis=0)[-2]
         return real if self._jitter is None else real & (changes > _APART * self._jitter)
@@ -131,7 +133,7 @@ class Survey:
         early, late = feature.steepest
         before, after = self._rest(early, pilot), self._rest(late, pilot)
         least = distance(before, after) / _APART
-        while early < (middle := (early + late) / 2) < late and late - early > 1e-15 * self._gap:
+        while early < (middle := (early + late) / 2) < late and late - early > _FINEST * self._gap:
             value = self._rest(middle, pilot)
             if distance(before, value) > distance(value, after):
                 late, after = middle, value
