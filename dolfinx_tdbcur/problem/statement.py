@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_type
 
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition
 from dolfinx_tdbcur.fem.columns.strategies import Options
@@ -58,6 +59,19 @@ class Statement:
     def has_wholes(self) -> bool:
         """Whether some Dt is other than the chain rule gives it."""
         return any(is_whole(marker, self.inputs) for marker in markers_in(self.form))
+
+    @property
+    def switches_at_random(self) -> bool:
+        """Whether a condition holds both the time and a random input, as `t > start` may."""
+        inputs = self.inputs
+        clocks = set(inputs.deterministic if inputs.update else [inputs.time])
+        values = [c.value for c in self.conditions if isinstance(c, ExpressionCondition)]
+        parts = [self.form, *values, *(marker.operand for marker in markers_in(self.form))]
+        switches = [x for part in parts for x in extract_type(part, ufl.classes.Condition)]
+        return any(
+            not (read.isdisjoint(clocks) or read.isdisjoint(inputs.users_random))
+            for read in (set(terminals_in(switch)) for switch in switches)
+        )
 
     def reordered(self, order: list[fem.Function | fem.Constant]) -> Statement:
         """Return the same problem, as if the keys of `samples` had come in an order."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
-from dolfinx_tdbcur.method.steps import Plan
+from dolfinx_tdbcur.method.steps import Complaint, Plan
 from dolfinx_tdbcur.run.lookout import Lookout
 from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.grid import Grid, Position
@@ -30,12 +30,14 @@ class Reading:
         left: The values that reading it left in the user's objects.
         before: Under `time_tol`, the steering that chose it,
         after: and that for the next.
+        complaints: What choosing it found that the user must be told.
     """
 
     plan: Plan
     left: list[np.ndarray]
     before: Steering | None
     after: Steering | None
+    complaints: tuple[Complaint, ...] = ()
 
 
 class Feed:
@@ -162,8 +164,9 @@ class Feed:
             plan = self.planner(self.course.stride(start))
             return Reading(plan, self._model.users_values(), None, None)
         assert steering is not None
-        plan, after = Lookout(self.course, self.planner, start, steering).choose()
-        reading = Reading(plan, self._model.users_values(), steering, after)
+        lookout = Lookout(self.course, self.planner, start, steering)
+        plan, after = lookout.choose()
+        reading = Reading(plan, self._model.users_values(), steering, after, (*lookout.complaints,))
         if self._model.has_update and not self._agree(self._again(reading), reading):
             with together(self._model.layout.comm):
                 raise ValueError(

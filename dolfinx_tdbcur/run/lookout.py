@@ -17,9 +17,9 @@ import numpy as np
 from dolfinx_tdbcur.errors import SampleError
 from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.error.norms import ABSENT
-from dolfinx_tdbcur.method.steps import Plan
+from dolfinx_tdbcur.method.steps import Complaint, Plan
 from dolfinx_tdbcur.run.planner import Planner
-from dolfinx_tdbcur.schemes.events import Signal, Scan, first_peak
+from dolfinx_tdbcur.schemes.events import Scan, Signal, first_peak
 from dolfinx_tdbcur.schemes.grid import Position, Stride, round_off
 
 _READINGS = 256  # At least so many in the span. A shorter pulse may fall between two.
@@ -29,11 +29,33 @@ _WIDEST_MARGIN = 1 / 64  # Of a step, which keeps it clear of the stages.
 _SHORTEST = 0.25  # Of a step, and of the gap between readings: what a cut for smooth data leaves.
 
 
+def swinging_rate(t: float) -> Complaint:
+    """Return the warning of a jump at the Dirichlet DOFs, under "am2" with `Dt(u, 2)`."""
+    return Complaint(
+        "swinging rate",
+        f"At t = {t:.6g} the state jumps to its Dirichlet data, and 'am2' never damps the rate "
+        "which that leaves. The rate will change its sign in every step, and time_tol may keep the "
+        "steps too short to reach the end. Use 'dirk2', or let the data rise smoothly.",
+    )
+
+
+def _random_jump(t: float) -> Complaint:
+    return Complaint(
+        "random jump",
+        f"The data jump at a random time, in one sample at t = {t:.6g}. The steps end on the jumps "
+        "of a few samples only, so the others may have errors well above time_tol. List the times "
+        "of all jumps in t_span, give a short max_dt, or let the data rise smoothly.",
+    )
+
+
 class Lookout:
     """Chooses one step, from a position.
 
     The data are read at many times in no order. Each reading starts from the values that the user's
     objects had at the position, since `update` may set a value only once its time has come.
+
+    Attributes:
+        complaints: What the user must be told if the step is taken.
     """
 
     def __init__(
@@ -46,6 +68,7 @@ class Lookout:
             steering,
         )
         self._scattered = steering.scattered
+        self.complaints: list[Complaint] = []
         self._values = self._model.users_values()
         self._first, last = self._controller.times[[0, -1]].tolist()
         self._spacing = (last - self._first) / _READINGS
@@ -174,13 +197,26 @@ class Lookout:
         late = jumps(end, end - margin, end - 2 * margin).any()
         if not self._planner.rate_independent:
             early = jumps(earlier, start + margin, start + 3 * margin)
-            self._scattered |= bool(early.any() and not early.all())
-            return replace(
-                stride, margins=(margin if early.any() else 0.0, margin if late else 0.0)
-            )
+            self._take_note(early, margin)
+            sides = np.array([early.any(), late])
+            if self._planner.unseen_jumps:  # Any listed time may be that of some sample's jump.
+                sides |= np.isin([start, end], self._controller.times[1:])
+            return replace(stride, margins=(margin * bool(sides[0]), margin * bool(sides[1])))
         # The load on either side may leave its mark, so the jump gets a step of its own.
         if margin == _WIDEST_MARGIN * stride.size:
             return stride
         if jumps(start, start + margin, start + 2 * margin).any():
             return self._until(start + margin, stride)
         return self._until(end - margin, stride) if late else stride
+
+    def _take_note(self, jumps: np.ndarray, margin: float) -> None:
+        """Note what follows from the jumps, (channels, pilots), at the start of the step."""
+        planner, t, by_pilot = self._planner, self._start.t, jumps.any(axis=0)
+        in_some = bool(by_pilot.any() and not by_pilot.all())
+        self._scattered |= in_some
+        self.complaints = []
+        if in_some and planner.unseen_jumps and np.abs(self._controller.times - t).min() > margin:
+            self.complaints.append(_random_jump(t))
+        _, of_dirichlet_data = np.split(jumps, 2)
+        if planner.trapezoidal and planner.width == 2 and of_dirichlet_data.any():
+            self.complaints.append(swinging_rate(t))

@@ -129,6 +129,7 @@ class Loop(Generic[Carried]):
             curable = [complaint for complaint in step.complaints if complaint.factor]
             self.run = replace(run, pending=rerun.with_worst(run.pending, curable))
             self.say([c for c in step.complaints if not c.factor], again=self.done)
+        self.say(self.feed.current.complaints)
         if self.done and not (self.options.keep_model or self.run.pending):
             self.model.close()
 

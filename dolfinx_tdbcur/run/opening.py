@@ -27,6 +27,7 @@ from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.feed import Feed
 from dolfinx_tdbcur.run.files import checkpoint
 from dolfinx_tdbcur.run.foundation import Foundation, Recipe
+from dolfinx_tdbcur.run.lookout import swinging_rate
 from dolfinx_tdbcur.run.loop import Loop
 from dolfinx_tdbcur.run.options import Arguments, Options, checked
 from dolfinx_tdbcur.run.planner import Planner, differencing
@@ -72,11 +73,12 @@ def open_loop(
         with together(comm):
             initial = [part.build(parts.space, parts.inputs, data) for part in statement.initial]
         parallel.require_same_data(model, data, initial)
-        complaints = _check_scheme(model, options, data, initial[0])
+        complaints = _check_scheme(model, options, data, initial[0], statement.order)
         method = make_method(model, statement, options, outputs)
         begin = functools.partial(method.start, initial, start, data)
         carried, first, more = begin()
         course, steering = _course(model, statement, options, initial)
+        all_pilots = steering is None or len(steering.pilots.samples) == len(options.samples)
         planner = Planner(
             model,
             scheme,
@@ -84,6 +86,7 @@ def open_loop(
             options.save_every,
             outputs=outputs,
             watched=watched,
+            unseen_jumps=not all_pilots and statement.switches_at_random,
         )
         base = None
         if (options.keep_model or options.checkpoint) and isinstance(carried, Compressed):
@@ -116,7 +119,7 @@ def _course(
 
 
 def _check_scheme(
-    model: Model, options: Options, data: Data, initial: InitialMatrix
+    model: Model, options: Options, data: Data, initial: InitialMatrix, order: int
 ) -> list[Complaint]:
     """Refuse, or warn of, what a scheme that is not stiffly accurate cannot do."""
     scheme = options.scheme
@@ -131,10 +134,13 @@ def _check_scheme(
             "its constraint drift or oscillate. Use a stiffly accurate scheme, such as 'dirk2' or "
             "'bdf2'."
         )
+    if scheme.trapezoidal:
+        swings = order == 2 and options.timing.time_tol is not None
+        gap = swings and model.misses_dirichlet_data(data, first)
+        return [swinging_rate(float(options.timing.times[0]))] if gap else []
     text = (
         "The initial data differ from the Dirichlet data, and a tableau that is not stiffly "
         "accurate carries that gap along, with changing sign. Make them agree, or use a scheme "
         "such as 'dirk2'."
     )
-    gap = not scheme.trapezoidal and model.misses_dirichlet_data(data, first)
-    return [Complaint("boundary", text)] if gap else []
+    return [Complaint("boundary", text)] if model.misses_dirichlet_data(data, first) else []

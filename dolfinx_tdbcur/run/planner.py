@@ -25,6 +25,7 @@ class Planner:
         save_every: The option.
         outputs: What is recorded.
         watched: The user's code runs between steps, and may change data.
+        unseen_jumps: Samples that are no pilots may have jumps at times of their own.
 
     Attributes:
         width: The entries that a step adds to the history.
@@ -41,8 +42,9 @@ class Planner:
         *,
         outputs: Outputs,
         watched: bool = False,
+        unseen_jumps: bool = False,
     ) -> None:
-        self.model, self.watched = model, watched
+        self.model, self.watched, self.unseen_jumps = model, watched, unseen_jumps
         self._scheme, self._every, self._outputs = scheme, save_every, outputs
         self.width, self.trapezoidal = max(order, 1), scheme.trapezoidal
         self.rate_independent = not order and model.inputs.step is None

@@ -56,10 +56,13 @@ class Signal:
         return self.at(t, slice(None))
 
     def jumps(self, outer: float, inner: float, further: float) -> np.ndarray:
-        """Tell by pilot if it changes far more between two times than from there to a third."""
+        """Tell if it changes far more between two times than from there to a third.
+
+        The result is (channels, pilots).
+        """
         first, second, third = self(outer), self(inner), self(further)
         usual = self.norms(third - second) + _ROUND_OFF * self.norms(second)
-        return (self.norms(second - first) > _APART * usual).any(axis=0)
+        return self.norms(second - first) > _APART * usual
 
 
 class Scan:

@@ -86,8 +86,53 @@ def test_a_smooth_pulse_is_found_and_its_foot_not_followed(tank, initial):
 def test_pulses_at_random_times_are_found_between_those_of_the_pilots(tank):
     starts = np.random.default_rng(0).uniform(0.3, 0.8, 12)
     samples = {tank.gain: np.ones(12), tank.on: starts, tank.off: starts + 0.03}
-    solution = chosen(tank.problem(tank.pulse(0, 0), 0.1, samples), (0, 1), 200)
+    with pytest.warns(tdb.AccuracyWarning, match="jump at a random time"):
+        solution = chosen(tank.problem(tank.pulse(0, 0), 0.1, samples), (0, 1), 200)
     np.testing.assert_allclose(solution.final.to_dense()[0], 0.13, rtol=0.03)
+
+
+STARTS = np.array([0.05, 0.1, 0.15, 0.2, 0.25, 0.3])  # Two more than there are pilots.
+
+
+def opened_at_random(tank, starts=STARTS):
+    return tank.problem(tank.pulse(0, 9), 0.1, {tank.gain: np.ones(len(starts)), tank.on: starts})
+
+
+def test_a_jump_at_a_random_time_is_warned_of(tank):
+    with pytest.raises(tdb.AccuracyWarning, match=r"random time.*t = 0\.05.*List the times"):
+        chosen(opened_at_random(tank), (0, 1), entry=tdb.solve)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("samples", "times"), [(range(6), [0, *STARTS, 0.4]), ([1, 4], [0, 0.4])])
+def test_random_jumps_are_exact_if_listed_or_in_pilots(tank, samples, times):
+    found = chosen(opened_at_random(tank), times, 200, samples=samples).final.to_dense()[0]
+    np.testing.assert_allclose(found, 0.5 - STARTS[samples], rtol=1e-6)
+
+
+def test_a_jump_whose_height_may_be_zero_has_no_random_time(tank):
+    gains = np.arange(6.0)
+    problem = tank.problem(tank.pulse(0.9, 9), 1.0, {tank.gain: gains})
+    np.testing.assert_allclose(chosen(problem, (0, 1)).final.to_dense()[0], 1 + gains / 10, 1e-6)
+
+
+@pytest.mark.parametrize("jump", ["Dirichlet data", "initial data", "load"])
+def test_am2_warns_of_a_jump_that_leaves_its_rate_swinging(jump):
+    u, v, _ = line(2)
+    (k, load, wall), V = constants(u, 1, 0, jump == "initial data"), u.function_space
+
+    def update(t):
+        if jump != "initial data":
+            (load if jump == "load" else wall).value = float(t > 0.5)
+
+    F = ((tdb.Dt(u, 2) - load) * v + k * u.dx(0) * v.dx(0)) * ufl.dx
+    options = {"bcs": [fem.dirichletbc(wall, end_dofs(V, 0), V)], "update": update}
+    problem = tdb.RandomProblem(F, u, samples={k: GAINS}, initial=0.0, initial_rate=0.0, **options)
+    if jump == "load":
+        chosen(problem, (0, 0.6), scheme="am2")
+    else:
+        with pytest.raises(tdb.AccuracyWarning, match=r"Dirichlet data.*'dirk2'"):
+            chosen(problem, (0, 0.6), scheme="am2")
 
 
 def test_a_fine_table_does_not_force_a_step_on_each_entry(tank):
