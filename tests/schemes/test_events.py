@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from lines import constants, end_dofs, gap, line
+from storage_runs import Stop, stop_at
 
 import dolfinx_tdbcur as tdb
 
@@ -133,6 +134,17 @@ def test_am2_warns_of_a_jump_that_leaves_its_rate_swinging(jump):
     else:
         with pytest.raises(tdb.AccuracyWarning, match=r"Dirichlet data.*'dirk2'"):
             chosen(problem, (0, 0.6), scheme="am2")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_remembers_that_samples_have_jumps_of_their_own(tank, tmp_path):
+    problem, options = opened_at_random(tank, STARTS[:2]), {"time_tol": 1e-3}
+    with pytest.raises(Stop):
+        tdb.solve(
+            problem, (0, 1), checkpoint=tmp_path / "run.tdb", callback=stop_at(0.2), **options
+        )
+    resumed = tdb.solve(problem, (0, 1), checkpoint=tmp_path / "run.tdb", **options)
+    assert np.diff(resumed.step_times)[-10:].max() < 1.001 / 64
 
 
 def test_a_fine_table_does_not_force_a_step_on_each_entry(tank):

@@ -35,7 +35,7 @@ _CONTROL = Keys(
     doubted="doubted",
     capped="capped",
 )
-_STEERING = Keys(Steering, size="size", held="held", swerve="swerve")
+_STEERING = Keys(Steering, size="size", held="held", swerve="swerve", scattered="scattered")
 _LOG = ("peaks", "foreseen", "terms", "largest", "spreads", "errors", "bounds")
 _TESTS = {"": "", "galerkin": "galerkin", "petrov-galerkin": "adjoint", "least-squares": "squares"}
 
