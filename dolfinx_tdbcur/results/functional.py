@@ -26,6 +26,7 @@ from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, PatchData
 from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
+from dolfinx_tdbcur.results.files.figures import figure
 from dolfinx_tdbcur.results.spaces import picked
 
 Terminal: TypeAlias = fem.Function | fem.Constant
@@ -55,6 +56,18 @@ class Stated(Protocol):
 
 
 @dataclass(frozen=True)
+class SampleFigures:
+    """A figure of each random parameter over the samples.
+
+    Attributes:
+        ordered: They come as UFL lists the inputs, whatever the order of the keys of `samples`.
+    """
+
+    columns: list[list[float]]
+    ordered: bool
+
+
+@dataclass(frozen=True)
 class Origin:
     """What a state knows of its problem.
 
@@ -73,6 +86,15 @@ class Origin:
         """The random inputs of the state's samples, (s, d)."""
         table = self.inputs.parameters if self.table is None else self.table
         return table[slice(None) if self.samples is None else self.samples]
+
+    @property
+    def figures(self) -> SampleFigures:
+        """What identifies those."""
+        random, table = self.inputs.users_random, self.parameters
+        every = range(table.shape[1])
+        listed = [k for x in self.inputs.copies if x in random for k in every[random[x].columns]]
+        listed += every[len(listed) :]  # Those of random initial data come last.
+        return SampleFigures([figure(table[:, k]) for k in listed], ordered=True)
 
 
 def is_affine(form: ufl.Form, unknowns: Iterable[Terminal]) -> bool:

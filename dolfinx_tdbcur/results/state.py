@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -16,13 +17,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur._facade import Facade, Recorded, record_of
+from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.space import cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import functional, spaces, statistics
-from dolfinx_tdbcur.results.files.figures import agree_as_sets, figure
-from dolfinx_tdbcur.results.functional import Origin, Stated
+from dolfinx_tdbcur.results.files.figures import agree, agree_as_sets
+from dolfinx_tdbcur.results.functional import Origin, SampleFigures, Stated
 from dolfinx_tdbcur.results.points import as_points, evaluate
+
+_SAME = 1e-9  # Samples that agree so well were computed again, or read from a table.
 
 
 @dataclass(eq=False)
@@ -35,22 +39,38 @@ class Snapshot:
     weights: np.ndarray
     origin: Origin | None = None
     rate: Factors | None = None
-    stored_samples: list[list[float]] | None = None
+    stored_samples: SampleFigures | None = None
 
     @property
-    def samples(self) -> list[list[float]] | None:
-        """A figure of each random parameter over the samples, if they are known."""
-        if self.origin is None:
-            return self.stored_samples
-        return [figure(column) for column in self.origin.parameters.T]
+    def samples(self) -> SampleFigures | None:
+        """What identifies the samples, if they are known."""
+        return self.stored_samples if self.origin is None else self.origin.figures
 
-    def holds(self, problem: Stated) -> bool:
-        """Tell whether the samples and weights may be those of a problem."""
-        known, given = self.samples, [figure(column) for column in problem.inputs.parameters.T]
-        if known is not None and len(known) == len(given) and not agree_as_sets(known, given, 1e-9):
-            return False
-        same = len(problem.weights) == len(self.weights)
-        return same and np.allclose(problem.weights, self.weights, rtol=1e-12, atol=0)
+    def check_samples(self, problem: Stated) -> None:
+        """Refuse a problem with other samples or weights, and warn of swapped ones. Collective."""
+        known, given = self.samples, Origin(problem.inputs).figures.columns
+        if known is None or len(known.columns) != len(given):
+            known = SampleFigures(given, ordered=False)  # There is nothing to compare.
+        if not (
+            agree_as_sets(known.columns, given, _SAME)
+            and len(problem.weights) == len(self.weights)
+            and np.allclose(problem.weights, self.weights, rtol=1e-12, atol=0)
+        ):
+            raise ValueError(
+                "The problem's samples or weights are not this state's. State it with the samples "
+                "that the state holds, in their order."
+            )
+        comm = self.V.mesh.comm
+        with together(comm):
+            # UFL lists inputs as they were made, so a sound problem may differ too.
+            if known.ordered and not agree(known.columns, given, _SAME) and comm.rank == 0:
+                warnings.warn(
+                    "The problem has this state's samples, but its random inputs seem to have "
+                    "swapped values; the result is then wrong. If they were only created in "
+                    "another order than for the run, it is right.",
+                    AccuracyWarning,
+                    stacklevel=caller_level(),
+                )
 
     @functools.cached_property
     def svd(self) -> tuple[np.ndarray, np.ndarray]:
@@ -264,11 +284,7 @@ class State(Facade[Snapshot]):
             stated = record_of(problem)
             if origin is None or origin.inputs is not stated.inputs:
                 origin = Origin(stated.inputs)
-                if not own.holds(stated):
-                    raise ValueError(
-                        "The problem's samples or weights are not this state's. State it with "
-                        "the samples that the state holds, in their order."
-                    )
+                own.check_samples(stated)
         listed = [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
         return functional.evaluate(own.V, own.t, own.factors, form, u, origin, listed)
 

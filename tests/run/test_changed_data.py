@@ -10,6 +10,7 @@ import ufl
 from bar import CHANGES, TABLE, Bar
 from lines import gap
 from rod import Rod
+from scipy.integrate import trapezoid
 from storage_runs import Stop, assert_identical, stop_at
 
 import dolfinx_tdbcur as tdb
@@ -27,7 +28,14 @@ def as_released(path):
         header = dict(file.header)
         arrays = {name: file.array(name) for name in header.pop("arrays")}
     for part in (header, header.get("model", {})):
-        for key in ("inputs", "mean_data", "mean_outputs", "step_sizes", "watched"):
+        for key in (
+            "inputs",
+            "mean_data",
+            "mean_outputs",
+            "step_sizes",
+            "watched",
+            "samples_ordered",
+        ):
             part.pop(key, None)
     archive.write_archive(path, header, {name: (a.shape, [a]) for name, a in arrays.items()})
 
@@ -200,6 +208,20 @@ def test_the_keys_of_samples_may_have_any_order(path, released):
     for state in (loaded.final, tdb.load(path, bar.V).final):
         flux = state.functional(bar.outputs["flux"], bar.u, problem=problem)
         assert gap(flux, unbroken.outputs["flux"][-1]) < 1e-4
+
+
+def test_a_functional_warns_of_a_problem_with_swapped_values(path):
+    bar = Bar()
+    solution, form = bar.solve(end=0.2), bar.outputs["flux"]
+    solution.save(path)
+    tdb.load(path, bar.V).save(path)
+    for state in (solution.final, tdb.load(path, bar.V).final):
+        for backwards in (False, True):
+            found = state.functional(form, bar.u, problem=bar.problem(TABLE, backwards))
+            plain = trapezoid(state.at(np.linspace(0, 1, 9)), dx=1 / 8)
+            assert gap(found, TABLE[:, 0] * plain) < 1e-12
+            with pytest.warns(tdb.AccuracyWarning, match="swapped values"):
+                state.functional(form, bar.u, problem=bar.problem(TABLE[:, ::-1], backwards))
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import broadcast, together
 from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
-from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.functional import Origin, SampleFigures
 from dolfinx_tdbcur.results.state import Snapshot, State
 
 Value = TypeVar("Value")
@@ -50,6 +50,7 @@ class Contents:
         outputs: Mapping[str, np.ndarray],
     ) -> Contents:
         """Return the contents that make up a solution. Collective."""
+        samples = states[-1].samples
         header = {
             "kind": "solution",
             "space": order.describe(),
@@ -58,7 +59,8 @@ class Contents:
             "column_solves": column_solves,
             "chosen_dofs": order.positions(chosen_dofs),
             "outputs": list(outputs),
-            "samples": states[-1].samples,
+            "samples": samples and samples.columns,
+            "samples_ordered": samples and samples.ordered,
         }
         contents = cls(header, {"weights": states[-1].weights}, {})
         for number, state in enumerate(states):
@@ -186,6 +188,9 @@ class Reader:
     def states(self, count: int | None = None, origin: Origin | None = None) -> list[State]:
         """Return the states of the solution, or the first few."""
         weights, stored, states = self.array("weights"), self.header["arrays"], []
+        samples = None
+        if (columns := self.header.get("samples")) is not None:
+            samples = SampleFigures(columns, self.header.get("samples_ordered", False))
         for number, t in enumerate(self.header["times"][:count]):
             factors, name, rate = self.factors(f"states/{number}"), f"rates/{number}", None
             if f"{name}/basis" in stored:
@@ -193,7 +198,7 @@ class Reader:
             elif f"{name}/coefficients" in stored:
                 rate = Factors(factors.basis, self.array(f"{name}/coefficients"))
             states.append(State(self._order.V, t, factors, weights, origin, rate))
-            record_of(states[-1]).stored_samples = self.header.get("samples")
+            record_of(states[-1]).stored_samples = samples
         return states
 
     def outputs(self) -> dict[str, np.ndarray]:
