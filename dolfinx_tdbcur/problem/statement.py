@@ -20,6 +20,8 @@ from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.problem.derivative import markers_in, order_in, terminals_in
 from dolfinx_tdbcur.problem.differences import Differencing, is_whole, stage_forms, stage_functional
 from dolfinx_tdbcur.problem.initial import InitialData
+from dolfinx_tdbcur.results.functional import views
+from dolfinx_tdbcur.results.outputs import Staged
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +82,7 @@ class Statement:
             return self
         return replace(self, inputs=self.inputs.reordered(order), moved=moved, _compiled={})
 
-    def functional(
-        self, form: ufl.Form, how: Differencing, *, on_stage: bool
-    ) -> tuple[ufl.Form, bool]:
+    def functional(self, form: ufl.Form, how: Differencing, *, on_stage: bool) -> Staged:
         """Check the `Dt` in an output; see `stage_functional`. A step may end `on_stage`."""
         inputs, order = self.inputs, order_in(form, self.inputs.unknown)
         if order > (self.order or inputs.previous is not None):
@@ -92,14 +92,17 @@ class Statement:
                 "It holds Dt, which is that of a step's last stage, but the tableau's steps do not "
                 "end on one. Use a stiffly accurate scheme, such as 'dirk2'."
             )
-        known = {inputs.unknown, inputs.time, *inputs.users_random, *self.frozen}
-        inside = [item for marker in markers_in(form) for item in terminals_in(marker.operand)]
-        if inputs.previous in set(inside) or (inputs.update and not known.issuperset(inside)):
+        comm, own = self.V.mesh.comm, {inputs.unknown, inputs.time}
+        inside = [x for dt in markers_in(form) for x in terminals_in(dt.operand) if x not in own]
+        states = [inputs.unknown] if inputs.previous is None else [inputs.unknown, inputs.previous]
+        if any(views(comm, inside, state) for state in states):
             raise ValueError(
-                "Its Dt holds data that may change in time, and their rate is unknown. Write them "
-                "outside Dt, or in UFL as an expression of the constant passed as t=."
+                "Its Dt holds previous, or a part that u.sub(i) made, and their rate is unknown. "
+                "Write it in the unknown, with ufl.split(u) or u[i] for a part."
             )
-        return stage_functional(form, inputs, how, self.order)
+        random = {x for item in inputs.users_random for x in views(comm, inside, item)}
+        staged, at_start = stage_functional(form, inputs, how, self.order)
+        return Staged(staged, at_start, [item for item in inside if item not in random])
 
     def discretise(self, how: Differencing) -> Discretisation:
         """Compile what a scheme needs: once, unless the mesh has moved since."""

@@ -15,6 +15,7 @@ from dolfinx_tdbcur.fem.data import Data, Inputs, values_of
 from dolfinx_tdbcur.fem.equation import switched_by
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import points
 from dolfinx_tdbcur.results.files import figures, forms
 from dolfinx_tdbcur.results.files.archive import Header
@@ -26,15 +27,29 @@ Tabulator = Callable[[int, np.ndarray, np.ndarray, np.ndarray | None], np.ndarra
 time, coefficients (m, samples), parameters (samples, d), and the coefficients of the known
 functions in `Outputs.slots`, (slots, ., samples). Without those, the state stands for each."""
 
-Staging = Callable[[ufl.Form], tuple[ufl.Form, bool]]
-"""Writes out the `Dt` of a form, and tells whether the initial data give its value."""
-
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
 # of terms that cancel whatever the state is.
 _NUDGES = np.array([1e-6, 1e-6, 1e-15, 1e-15])
 _SLOW = 2.0**-60  # A sigma so small that sigma (u - z) loses no digit of any rate.
 _PROBES = 3  # Made-up states in a fingerprint; all of them hardly give a value near zero.
 _MARGIN = 1e-9  # Above the round-off of another partition, as for the fingerprint of a problem.
+
+
+@dataclass(frozen=True)
+class Staged:
+    """A form with each `Dt` written out.
+
+    Attributes:
+        at_start: The initial data give its value.
+        frozen: The user's objects that stood inside a `Dt`, and must not change in time.
+    """
+
+    form: ufl.Form
+    at_start: bool
+    frozen: list[Terminal]
+
+
+Staging = Callable[[ufl.Form], Staged]
 
 
 @dataclass(frozen=True)
@@ -86,6 +101,8 @@ class Outputs:
         self._late: set[str] = set()  # Those that have no value before the first step.
         self._parts: dict[str, Functional | _Points] = {}
         self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
+        self._frozen: dict[object, str] = {}  # The output in whose `Dt` such a key stands.
+        self._first: Data = {}
         self.recorded: list[Data] = []
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(
@@ -99,8 +116,10 @@ class Outputs:
                 raise TypeError(f"The name of an output must be a str, not {name!r}.")
             try:
                 if staging and isinstance(item, ufl.Form) and not item.arguments():
-                    item, at_start = staging(item)
-                    self._late |= set() if at_start else {name}
+                    staged = staging(item)
+                    item = staged.form
+                    self._late |= set() if staged.at_start else {name}
+                    self._frozen |= {self._key(data): name for data in staged.frozen}
                 self._parts[name] = self._compiled(item)
             except (TypeError, ValueError) as error:
                 error.args = (f"Output {name!r}: {error}",)
@@ -146,11 +165,30 @@ class Outputs:
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
-            if data in inputs.stage_constants():
-                self._keys[data] = data
-            elif data not in self._keys:
-                self._keys[data] = inputs.copies.get(data, _private_key(V, data))
+            self._key(data)
         return functional
+
+    def _key(self, data: Terminal) -> object:
+        """Return where `Data` hold something that a form reads, and note that it does."""
+        if data in self._inputs.stage_constants():
+            self._keys[data] = data
+        elif data not in self._keys:
+            self._keys[data] = self._inputs.copies.get(data, _private_key(self._V, data))
+        return self._keys[data]
+
+    def check_frozen(self, data: Data) -> None:
+        """Refuse data in which anything inside a `Dt` differs from the first that were checked."""
+        if not self._frozen:
+            return
+        self._first = self._first or data
+        with together(self._V.mesh.comm):
+            for key, name in self._frozen.items():
+                if not np.array_equal(data[key], self._first[key]):
+                    raise ValueError(
+                        f"Output {name!r}: A function or constant inside its Dt changed in time, "
+                        "and its rate is unknown. Write it outside Dt, or in UFL as an expression "
+                        "of the constant passed as t=."
+                    )
 
     def __bool__(self) -> bool:
         return bool(self._parts)

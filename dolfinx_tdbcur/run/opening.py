@@ -70,6 +70,7 @@ def open_loop(
             model = Model(parts, layout, statement.petsc_options, statement.frozen)
         model.follow(outputs.arrays(), outputs.read)
         data = model.data_at(start, options.timing.usual)
+        outputs.check_frozen(data)
         with together(comm):
             initial = [part.build(parts.space, parts.inputs, data) for part in statement.initial]
         parallel.require_same_data(model, data, initial)

@@ -73,6 +73,7 @@ class Planner:
             own = read(stage.fraction)
             data.append(model.stage_data(own, stage.rate / size, start, stage.weights, earlier))
         final = read(1.0) if self._outputs and times[-1] != stride.data_time(1.0) else data[-1]
+        self._outputs.check_frozen(final)
         saved = stride.listed or (every is not None and stride.after.number % every == 0)
         return Plan(stride, formula, times, data, final, closing, saved, self.watched)
 

@@ -124,6 +124,44 @@ def test_a_derivative_that_a_step_does_not_give_is_refused():
             tdb.solve(problem, (0, 1), 0.5, scheme=scheme, outputs={"a": tdb.Dt(u, order) * ufl.dx})
 
 
+@pytest.mark.parametrize("by", ["update", "callback"])
+def test_data_inside_the_derivative_of_an_output_must_stay(by, tmp_path):
+    u, _, form, arguments = heated()
+    capacity, offset, other = constants(u, 2, 1, 0)
+    stored = capacity * u + offset
+    outputs = {"rate": tdb.Dt(stored) * ufl.dx, "heat": capacity * u * ufl.dx}
+
+    def run(changed):
+        def update(t):
+            changed.value = 1 + t
+
+        problem = tdb.RandomProblem(
+            form(tdb.Dt(u)), u, update=update if by == "update" else None, **arguments
+        )
+        callback = (lambda state: update(state.t)) if by == "callback" else None
+        options = {"scheme": "be", "outputs": outputs, "callback": callback, "keep_model": True}
+        return problem, tdb.solve(problem, (0, 0.06), 0.02, **options)
+
+    problem, solution = run(other)
+    solution.save(tmp_path / "model.tdb")
+    model = tdb.load(tmp_path / "model.tdb", u.function_space, problem=problem)
+    new = model.predict(dict.fromkeys(arguments["samples"], (0.77, 1.3)))
+    for found in (solution.outputs, new.outputs):
+        assert gap(found["rate"][1:], np.diff(found["heat"], axis=0) / 0.02) < 1e-3
+    for changed in (capacity, offset):
+        with pytest.raises(ValueError, match=r"Output 'rate'.*changed in time"):
+            run(changed)
+
+
+def test_the_derivative_of_a_view_of_the_unknown_is_refused():
+    u, v, _ = line(2, ("Lagrange", 1, (2,)))
+    (k,) = constants(u, 1)
+    F = ufl.dot(tdb.Dt(u) + k * u, v) * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples={k: [1.0]}, initial=ufl.as_vector([1.0, 2.0]))
+    with pytest.raises(ValueError, match=r"Output 'a'.*ufl\.split"):
+        tdb.solve(problem, (0, 1), 0.5, outputs={"a": (tdb.Dt(u.sub(0)) + u[1]) * ufl.dx})
+
+
 def test_a_point_beside_a_quadrature_field_has_its_nearest_value():
     parts = [quadrature_element("interval", degree=3), element("Lagrange", "interval", 1)]
     z, test, x = line(4, mixed_element(parts))
