@@ -163,12 +163,13 @@ def test_the_derivative_of_a_view_of_the_unknown_is_refused():
 
 
 def test_a_point_beside_a_quadrature_field_has_its_nearest_value():
-    parts = [quadrature_element("interval", degree=3), element("Lagrange", "interval", 1)]
-    z, test, x = line(4, mixed_element(parts))
+    pair = quadrature_element("interval", value_shape=(2,), degree=3)
+    z, test, x = line(4, mixed_element([pair, element("Lagrange", "interval", 1)]))
     (k,), values = constants(z, 1), np.linspace(1, 2, 30)
-    F = ufl.dot(z - k * ufl.as_vector([x, 1 + x]), test) * ufl.dx(degree=3)
+    F = ufl.dot(z - k * ufl.as_vector([x, x**2, 1 + x]), test) * ufl.dx(degree=3)
     problem = tdb.RandomProblem(F, z, samples={k: values}, steady=True)
-    solution = tdb.solve(problem, outputs={"probe": 0.3})
-    exact = np.outer(values, [0.375 - 0.125 / np.sqrt(3), 1.3])
+    solution = tdb.solve(problem, outputs={"probe": [0.3, 0.7]})
+    gauss = np.array([0.375, 0.625]) + np.array([-0.125, 0.125]) / np.sqrt(3)
+    exact = np.multiply.outer(values, np.column_stack([gauss, gauss**2, [1.3, 1.7]]))
     assert gap(solution.outputs["probe"][-1], exact) < 1e-9
-    assert gap(solution.final.at(0.3), exact) < 1e-9
+    assert gap(solution.final.at([0.3, 0.7]), exact) < 1e-9
