@@ -23,23 +23,27 @@ from dolfinx_tdbcur.lowrank.layout import Layout, portion, stack, together, tota
 
 @dataclass(frozen=True)
 class Linearisation:
-    """One sample's Jacobian A, with the identity's rows at Dirichlet DOFs, until the next solve.
+    """One sample's Jacobian A, with the identity's rows at Dirichlet DOFs, until the next is made.
 
     Attributes:
         multiply: Multiplies vectors (owned, k) by it.
-        duals: Multiplies rows (k, owned) by its inverse, roughly.
+        solve: Solves with it roughly, for each of some rows (k, owned).
+        duals: Likewise with its transpose.
         gains: The factors that equilibrate its rows.
         sums: Their inverses, but for the rows as they are without Dirichlet conditions.
         free: Whether each row is not a Dirichlet row.
         constraints: Whether each field has zeros on its diagonal.
+        work: The nanoseconds of one of those solves.
     """
 
     multiply: Callable[[np.ndarray], np.ndarray]
+    solve: Callable[[np.ndarray], np.ndarray]
     duals: Callable[[np.ndarray], np.ndarray]
     gains: np.ndarray
     sums: np.ndarray
     free: np.ndarray
     constraints: np.ndarray
+    work: float
 
 
 @dataclass(frozen=True)
@@ -197,7 +201,14 @@ class Model:
         system, fixed, across = self._system, self._parts.boundary.dofs, self.layout.across
         self.columns.forget()
         system.load(data, sample, past)
-        matrix = system.raw_jacobian(state)
+        matrix = system.kept_jacobian(state)
+        sums = scaling.multiply(matrix, 1 / weights[:, None], absolute=True)[:, 0]
+        sums = np.nan_to_num(sums, posinf=0)
+        inverses = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+        gains = np.where(system.free, inverses, weights)
+        constraints = self.space.field_sums(1.0 * (system.diagonal() == 0) * system.free) > 0
+        with np.errstate(all="ignore"):
+            frozen = self.columns.frozen(state)
 
         def multiply(vectors: np.ndarray) -> np.ndarray:
             mine = vectors[:, portion(across, vectors.shape[1])]
@@ -206,18 +217,20 @@ class Model:
             # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
             return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
 
-        def duals(loads: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return stack(across, self.columns.duals(state, loads[portion(across, len(loads))]))
+        @np.errstate(all="ignore")
+        def divided(solve: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+            return stack(across, solve(rows[portion(across, len(rows))]))
 
-        sums = np.nan_to_num(
-            scaling.multiply(matrix, 1 / weights[:, None], absolute=True)[:, 0], posinf=0
+        return Linearisation(
+            multiply=multiply,
+            solve=functools.partial(divided, frozen.solve),
+            duals=functools.partial(divided, frozen.duals),
+            gains=gains,
+            sums=sums,
+            free=system.free,
+            constraints=constraints,
+            work=frozen.work,
         )
-        gains = np.where(
-            system.free, np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0), weights
-        )
-        constraints = self.space.field_sums(1.0 * (system.diagonal() == 0) * system.free) > 0
-        return Linearisation(multiply, duals, gains, sums, system.free, constraints)
 
     def chosen_rows(
         self,

@@ -308,14 +308,6 @@ class Newton:
         system.matrix.mult(self._answer, self._load)
         return self.inverse(self._load.array_r - residual)
 
-    def transposed(self, vector: np.ndarray) -> np.ndarray:
-        """Solve roughly with the transpose of the matrix, after `factorise`."""
-        self._load.array_w[:] = vector
-        self._ksp.setTolerances(0.2 * _ROUGHLY)
-        solve = self._ksp.getPC().applyTranspose if self.factorises else self._ksp.solveTranspose
-        solve(self._load, self._answer)
-        return self._answer.array_r.copy()
-
     def cause(self) -> str:
         """Say why the last solve failed."""
         reason = self.snes.getConvergedReason()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import get_args
-
-from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import diagnosis
+from dolfinx_tdbcur.fem.columns.frozen import FrozenJacobian
 from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
 from dolfinx_tdbcur.fem.columns.strategies import Kind, Options, strategies
 from dolfinx_tdbcur.fem.columns.system import System
@@ -115,6 +114,7 @@ class ColumnSolver:
     def __init__(self, system: System, options: Options) -> None:
         self.system = system
         self._solvers: dict[tuple[Kind, str], Newton] = {}
+        self._frozen: FrozenJacobian | None = None
         self._strategies = {
             kind: strategies(system.space, options, kind) for kind in get_args(Kind)
         }
@@ -125,6 +125,8 @@ class ColumnSolver:
         for solver in self._solvers.values():
             solver.destroy()
         self._solvers.clear()
+        if self._frozen:
+            self._frozen.destroy()
         self.system.destroy()
 
     def forget(self) -> None:
@@ -178,23 +180,15 @@ class ColumnSolver:
         findings.factorisation = self._last.factorisation
         return u
 
-    def duals(self, state: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return `loads @ inv(A)`, (k, owned), for the loaded stage's Jacobian A at a state."""
-        system = self.system
+    def frozen(self, state: np.ndarray) -> FrozenJacobian:
+        """Return the loaded stage's Jacobian at a state. It serves until the next is asked for."""
         self.forget()
-        system.calibrate(state, scaled=True, symmetric=False)
-        key = (self._kind(repeated=True), "duals")
-        if key not in self._solvers:
-            strategy = strategies(system.space, {}, key[0]).tuned
-            self._solvers[key] = Newton(system, replace(strategy, lag_factors=False))
-        solver, loads = self._solvers[key], loads * system.unit
-        if solver.factorise():
-            found = np.reshape([solver.transposed(load) for load in loads], loads.shape)
-            # Without them, the scaled residual must serve.
-            loads = (
-                found if system.space.comm.allreduce(np.isfinite(found).all(), MPI.LAND) else loads
-            )
-        return loads * system.gain
+        self.system.calibrate(state, scaled=True, symmetric=False)
+        if self._frozen:
+            self._frozen.destroy()
+        strategy = strategies(self.system.space, {}, self._kind(repeated=True)).tuned
+        self._frozen = FrozenJacobian(self.system, strategy)
+        return self._frozen
 
     def _kind(self, *, repeated: bool) -> Kind:
         """Return the Jacobian's kind. One that serves many solves is best factorised."""

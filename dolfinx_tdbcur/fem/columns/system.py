@@ -74,10 +74,12 @@ class System:
         self.residual_work = space.comm.allreduce(equation.residual.work)
         self.jacobian_work = space.comm.allreduce(equation.jacobian.work) + _BY_ENTRY * self.entries
         self._data: Data | None = None
+        self._kept = PETSc.Mat()
 
     def destroy(self) -> None:
         """Free the PETSc objects, and the communicators that they hold."""
-        for item in (self.matrix, self._unit_vector, self._gain_vector, self._probe, self._product):
+        vectors = self._unit_vector, self._gain_vector, self._probe, self._product
+        for item in (self.matrix, self._kept, *vectors):
             item.destroy()
 
     def load(self, data: Data, sample: int, past: np.ndarray) -> None:
@@ -164,6 +166,12 @@ class System:
         self._assemble_jacobian()
         self.version, self.work = self.version + 1, self.work + self.jacobian_work
         return self.matrix
+
+    def kept_jacobian(self, u: np.ndarray) -> PETSc.Mat:
+        """Return a copy of `raw_jacobian`, which stays as it is until the next call."""
+        self._kept.destroy()
+        self._kept = self.raw_jacobian(u).copy()
+        return self._kept
 
     def jacobian(self, u: np.ndarray) -> None:
         """Assemble the derivative of the scaled residual at `u` into `matrix`."""

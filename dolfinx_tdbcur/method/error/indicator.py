@@ -21,7 +21,7 @@ def dual_solutions(projection: Projection) -> np.ndarray:
     basis = projection.basis
     random = np.random.default_rng(basis.space.comm.rank)
     signs = random.choice([-1.0, 1.0], (DUALS, basis.space.owned))
-    return projection.linearise().duals(signs * basis.weights / np.sqrt(DUALS))
+    return projection.snapshots.jacobian().duals(signs * basis.weights / np.sqrt(DUALS))
 
 
 @np.errstate(all="ignore")

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.model import Linearisation
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.method.basis import Basis, padded
 from dolfinx_tdbcur.method.error import norms
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
-from dolfinx_tdbcur.method.error.norms import ABSENT, APART, Norm, lengths, median_sizes
+from dolfinx_tdbcur.method.error.norms import ABSENT, APART, OUTLIER, Norm, lengths, median_sizes
 from dolfinx_tdbcur.method.full.columns import BATCH, Job, deal, entries_of, outputs_of
 from dolfinx_tdbcur.method.setting import Clock, Setting
 from dolfinx_tdbcur.method.steps import Plan
@@ -79,6 +80,7 @@ class Snapshots:
         self._rates = np.flatnonzero(np.arange(width * len(plans)) % width)
         self._stages: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []
+        self._jacobian: Linearisation | None = None
         self._before = lengths(history[0].coefficients)
         self._median_before = median_sizes(self._before[None])[0]
 
@@ -199,7 +201,7 @@ class Snapshots:
             return
         drift = np.log(sizes / self.basis.sizes)
         if np.ptp(drift) > np.log(_OUTGROWN) or np.abs(drift).max() > np.log(APART):
-            old = self.basis.vectors()
+            old, self._jacobian = self.basis.vectors(), None
             self.basis = Basis(model.space, model.layout, sizes)
             self.basis.span(old[:, : self.held])
             self.held = self.basis.size
@@ -226,8 +228,26 @@ class Snapshots:
         order = np.argsort(self.samples)
         return order[np.searchsorted(self.samples, samples, sorter=order)]
 
-    def middle(self) -> int:
-        """Return the position of a column of ordinary size, to stand for all."""
+    def jacobian(self) -> Linearisation:
+        """Return that of an ordinary column at the last stage, to stand for all. Collective."""
+        if self._jacobian is None:
+            k, plan, count = self._ordinary(), self.plans[-1], len(self.step_of)
+            stages = list(self.basis.vectors(self.stages()[:count, :, k].T).T)
+            history = [state.columns(self.samples[k]) for state in self.history]
+            for earlier in self.plans[:-1]:
+                history = earlier.formula.after(history, stages[: len(earlier.data)])
+                stages = stages[len(earlier.data) :]
+            past = plan.formula.stages[-1].known(history, stages)
+            self._jacobian = self.setting.model.linearise(
+                plan.data[-1], self.samples[k], past, stages[-1], self.basis.weights
+            )
+        return self._jacobian
+
+    def _ordinary(self) -> int:
+        """Return the place of the column with the most usual inputs, among those of usual size."""
         last = -self.setting.width
         relative = (self.sizes[last] / self.usual[last][:, None]).max(axis=0)
-        return int(np.argsort(relative, kind="stable")[len(relative) // 2])
+        middle = np.sort(relative)[len(relative) // 2]
+        usual = (relative <= OUTLIER * middle) & (middle <= OUTLIER * relative)
+        distances = lengths(self.setting.standardised[self.samples].T)
+        return int(np.argmin(np.where(usual, distances, np.inf)))

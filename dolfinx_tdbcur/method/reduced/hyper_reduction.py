@@ -95,7 +95,7 @@ def by_deim(own: Projection, extra: int, *, on_image: bool) -> Rows:
     The paper takes DEIM's points of U. The equations are rows of A U, which a stiff A makes unlike
     U, so QDEIM's points of that *image* do better.
     """
-    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.linearise()
+    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.snapshots.jacobian()
     image = _image(own, jacobian)
     span = orthonormalise(comm, image) if on_image else own.basis.part
     points = (selection.qdeim if on_image else selection.deim)(comm, span, labels)
@@ -117,7 +117,7 @@ def for_projection(own: Projection, extra: int) -> Rows:
     |T P^T R - W^T R|: gappy POD (Everson and Sirovich, J. Opt. Soc. Am. A 12, 1995) of the
     residual. It need only be rough: where r vanishes, so does any combination of its rows.
     """
-    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.linearise()
+    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.snapshots.jacobian()
     image = _image(own, jacobian)
     values, vectors = right_singular(comm, image)
     if len(values) < max(own.size, 1) or not values[-1] > TIGHTEST * values[0]:
@@ -142,7 +142,7 @@ def for_projection(own: Projection, extra: int) -> Rows:
 
 def _adjoints(own: Projection) -> np.ndarray:
     """Return the test functions of the scaled rows that measure the error along the basis."""
-    basis, jacobian = own.basis, own.linearise()
+    basis, jacobian = own.basis, own.snapshots.jacobian()
     found = jacobian.duals((own.vectors[:, : own.size] * basis.weights[:, None] ** 2).T)
     return np.divide(found, jacobian.gains, out=0 * found, where=jacobian.gains > 0).T[basis.rows]
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.model import Linearisation
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.method.basis import Basis
 from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
@@ -70,17 +69,6 @@ class Projection:
                 way.stages.append(self.stages[number])
                 number += 1
             way.close(plan)
-
-    def linearise(self) -> Linearisation:
-        """Return the Jacobian of an ordinary column at the last stage."""
-        k = self.snapshots.middle()
-        for number, stage, way in self.replay():
-            if number == len(self.stages) - 1:
-                past = way.past(stage)[..., k]
-        past = past @ self.vectors[:, : past.shape[1]].T
-        state = self.vectors[:, : self.size] @ self.stages[-1, :, k]
-        data = self.plans[-1].data[-1]
-        return self.setting.model.linearise(data, self.columns[k], past, state, self.basis.weights)
 
     @functools.cached_property
     def facts(self) -> list[StageFacts]:
