@@ -158,7 +158,6 @@ class Functional:
         u: The function in it that stands for the sample.
         inputs: The problem's, if they are known.
         fixed: Functions and constants that are data, whatever the problem says.
-        whole: Every rank holds all of the form's cells, and so can evaluate it alone.
         staged: It may read the known functions of a stage, such as `previous`.
 
     Attributes:
@@ -167,6 +166,8 @@ class Functional:
         slots: The slot of each known function that it reads.
         data: The other terminals.
         entities: The number of cells, facets and vertices that the integrals cover.
+        collective: Whether what `on` returns is. It is if the mesh is split, unless the form is
+            affine, and so becomes m + 1 numbers.
     """
 
     def __init__(
@@ -177,7 +178,6 @@ class Functional:
         inputs: Inputs | None,
         fixed: Iterable[Terminal] = (),
         *,
-        whole: bool,
         staged: bool = False,
     ) -> None:
         self._V, comm = V, V.mesh.comm
@@ -221,18 +221,16 @@ class Functional:
         self._levels = {f: levels[f] for f in program.coefficients if f in levels}
         self.entities = comm.allreduce(sum(len(domain.cells) for domain in domains))
         cells = np.unique(np.hstack([np.zeros(0, np.int32), *(d.cells.ravel() for d in domains)]))
-        # An affine form becomes m + 1 numbers, for which no rank needs the others' cells.
-        shared = whole and not self._affine
-        self._sums: MPI.Comm = MPI.COMM_SELF if shared else comm
+        self.collective = comm.size > 1 and not self._affine
         one_row = Outputs(np.zeros((len(cells), 1), np.int32), scipy.sparse.csr_matrix([[1.0]]))
-        self._patch = Patch(comm if shared else MPI.COMM_SELF, program, domains, cells, one_row, {})
+        self._patch = Patch(MPI.COMM_SELF, program, domains, cells, one_row, {})
 
     def on(self, basis: np.ndarray, times: list[Data]) -> Evaluator:
         """Return the functional of samples in a basis (owned, m), given `data` at some times.
 
-        Collective; so is the result, unless `whole`.
+        Collective. Each rank keeps the basis on its own cells of the form, and on no others.
         """
-        patch, bases = self._patch, {}
+        patch, bases, comm = self._patch, {}, self._V.mesh.comm
         for f in self._levels:
             rows = picked(self._V, basis, patch.dofs(f.function_space))
             bases[f] = patch.take_picked(f.function_space, rows)
@@ -243,7 +241,7 @@ class Functional:
                 own = levels[self._levels[f]]
                 return bases[f][:, : len(own)] @ own[:, block]
 
-            return total(self._sums, _assemble(known, k, self._levels, values, parameters))
+            return total(comm, _assemble(known, k, self._levels, values, parameters))
 
         if not self._affine:
             return assembled
@@ -260,7 +258,7 @@ class Functional:
                 table[k] = table[k - 1]
             else:
                 table[k] = _assemble(known, k, probes, lambda f, b: probes[f][:, b], table.T[:, :0])
-        table = total(self._sums, table)
+        table = total(comm, table)
         offsets = table[:, 0]
         slopes = ((table[:, 1:] - table[:, :1]) / _HUGE).reshape(len(times), len(names), size)
 
@@ -305,7 +303,7 @@ def evaluate(
 ) -> np.ndarray:
     """Return the functional of each sample; see `State.functional`. Collective."""
     inputs = origin.inputs if origin else None
-    functional = Functional(V, form, u, inputs, fixed, whole=False)
+    functional = Functional(V, form, u, inputs, fixed)
     data = {item: values_of(item).copy() for item in functional.data}
     moving = [item for item in data if item not in set(fixed)]
     if moving and inputs is None:

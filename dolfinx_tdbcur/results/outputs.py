@@ -17,15 +17,12 @@ from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import points
-from dolfinx_tdbcur.results.files import figures, forms
+from dolfinx_tdbcur.results.files import figures, forms, storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
-from dolfinx_tdbcur.results.functional import Evaluator, Functional, Levels, Terminal
-
-Tabulator = Callable[[int, np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
-"""Gives a *table* of all outputs side by side, (samples, components). It takes the number of a
-time, coefficients (m, samples), parameters (samples, d), and the coefficients of the known
-functions in `Outputs.slots`, (slots, ., samples). Without those, the state stands for each."""
+from dolfinx_tdbcur.results.files.shares import Divided
+from dolfinx_tdbcur.results.functional import Evaluator, Functional, Terminal
+from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
 # of terms that cancel whatever the state is.
@@ -161,7 +158,7 @@ class Outputs:
                 "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
                 f"coordinates of points, which give all components; not a {type(item).__name__}."
             )
-        functional = Functional(V, item, inputs.unknown, inputs, whole=True, staged=True)
+        functional = Functional(V, item, inputs.unknown, inputs, staged=True)
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
@@ -230,29 +227,16 @@ class Outputs:
         return {name: float(values[names == name].max(initial=0)) for name in self._parts}
 
     def tabulator(self, basis: np.ndarray, times: Sequence[Data]) -> Tabulator:
-        """Return the outputs of samples in a basis (owned, m), given all the data of some times.
-
-        The result is not collective. It keeps the basis only on the cells of the forms that are
-        not affine, but there on every rank.
-        """
+        """Return the outputs of samples in a basis (owned, m), given all the data of some times."""
         data = [{item: one[key] for item, key in self._keys.items()} for one in times]
-        evaluators = {
-            name: part.on(basis) if isinstance(part, _Points) else part.on(basis, data)
+        bound = [
+            Bound(self._columns[name], part.on(basis), collective=False)
+            if isinstance(part, _Points)
+            else Bound(self._columns[name], part.on(basis, data), part.collective)
             for name, part in self._parts.items()
-        }
-
-        def tabulate(
-            k: int, state: np.ndarray, parameters: np.ndarray, past: np.ndarray | None = None
-        ) -> np.ndarray:
-            known = [state] * len(self.slots) if past is None else past
-            levels: Levels = {"": state, **dict(zip(self.slots, known, strict=True))}
-            table = np.empty((len(parameters), self.width))
-            for name, evaluate in evaluators.items():
-                own = table[:, self._columns[name]]
-                own[:] = evaluate(k, levels, parameters).reshape(own.shape)
-            return table
-
-        return tabulate
+        ]
+        size, comm = basis.shape[1], self._V.mesh.comm
+        return Tabulator(comm, bound, self.slots, size, len(times), self.width)
 
     def of_vectors(
         self, data: Data, states: np.ndarray, past: np.ndarray | None, parameters: np.ndarray
@@ -321,9 +305,9 @@ class Outputs:
         if not self:
             return {}
         order, data = DofOrder(self._V), data or self._present()
-        places, unturned = np.arange(len(order.orientations)), 0 * order.orientations
         rough = [
-            order.scatter(1 + figures.scattered(places, k) / 4, unturned) for k in range(_PROBES)
+            order.from_reference_cells(1 + figures.scattered(order.share, k) / 4)
+            for k in range(_PROBES)
         ]
         parameters = self._inputs.parameters[np.arange(_PROBES) % len(self._inputs.parameters)]
         result = {}
@@ -358,8 +342,10 @@ class Outputs:
                 return f"another form or point for the output {name!r}"
         return None
 
-    def describe(self, times: Sequence[Data] = ()) -> tuple[Header, dict[str, np.ndarray]]:
-        """Return JSON and arrays, the same on every rank, for `rebuilt`.
+    def describe(
+        self, times: Sequence[Data] = ()
+    ) -> tuple[Header, dict[str, np.ndarray | Divided]]:
+        """Return the JSON and the arrays of a file, for `rebuilt`.
 
         Args:
             times: The data of some times. What only the outputs read is stored from those, or
@@ -383,24 +369,25 @@ class Outputs:
                 error.args = (f"Output {name!r} cannot be saved with a model: {error}",)
                 raise
         header = {"parts": parts, "own": writer.own, "times": len(times)}
-        return header | {"arrays": list(writer.arrays)}, writer.arrays
+        names = [name.removeprefix(forms.FOLDER) for name in writer.arrays]
+        return header | {"arrays": names}, writer.arrays
 
     @classmethod
     def rebuilt(
-        cls, header: Header, arrays: Mapping[str, np.ndarray], V: fem.FunctionSpace, inputs: Inputs
+        cls, header: Header, file: storage.Reader, V: fem.FunctionSpace, inputs: Inputs
     ) -> Outputs:
         """Return the outputs that `describe` gave, for the same problem on any partition.
 
-        `header["arrays"]` names the arrays. `read` gives the data of the first time.
+        The file holds their arrays. `read` gives the data of the first time.
         """
         given: dict[str, object] = {}
         try:
-            reader = forms.Reader(V, inputs, header["own"], arrays)
+            reader = forms.Reader(V, inputs, header["own"], file)
             for part in header["parts"]:
                 if "form" in part:
                     given[part["name"]] = reader.form(part["form"])
                 else:
-                    table = arrays[part["points"]]
+                    table = reader.array(part["points"])
                     lone = table[0, 0] if V.mesh.geometry.dim == 1 else table[0]
                     given[part["name"]] = table if part["several"] else lone
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from form_zoo import SAMPLES, _case, _inputs, tags_by
 from result_oracle import random_state
 from row_oracle import assert_rows_match
+from stored_outputs import rebuilt
 
 import dolfinx_tdbcur as tdb
 from benchmarks.plain_loop import plain_loop, relative_errors
@@ -54,7 +55,7 @@ def check_solves(comm, tagged, ghosts=mesh.GhostMode.shared_facet):
     wanted += values[:, corners].sum(axis=1)
     form, inputs = xi[0] * case.u**2 * dP(1) + case.u * ufl.dP, record_of(problem).inputs
     np.testing.assert_allclose(solution.final.functional(form, case.u), wanted)
-    outputs = Outputs.rebuilt(*Outputs({"a": form}, case.V, inputs).describe(), case.V, inputs)
+    outputs = rebuilt(*Outputs({"a": form}, case.V, inputs).describe(), case.V, inputs)
     factors = record_of(solution.final).factors
     found = outputs.named(
         outputs.tabulator(factors.basis, [{}])(0, factors.coefficients, inputs.parameters, None)

@@ -1,5 +1,6 @@
 """Outputs equal plain DOLFINx, also when they are rebuilt. As a script, it checks several ranks."""
 
+import itertools
 import json
 import sys
 import tracemalloc
@@ -17,10 +18,12 @@ from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 from form_zoo import shuffled, tags_by
 from result_oracle import exact, interpolate, polynomials, state_of
+from stored_outputs import read, rebuilt, write
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.tabulator import OwnTables
 
 TIMES, POINTS = (0.0, 0.25, 0.5), np.array([[0.31, 0.42, 0], [1, 1, 0]])
 FIELDS = polynomials(2), polynomials(1, 2)
@@ -87,11 +90,16 @@ def plain(case, t):
 
 def assert_equal_plain(case, outputs, times):
     bound = outputs.tabulator(case.basis, times)
+    # Each rank puts in its own number of blocks, which would hang if that were collective.
+    mine = slice(0, 5) if case.comm.size == 1 else [slice(0, 4), slice(4, 5)][case.comm.rank]
+    own = OwnTables(bound, PARAMETERS.T[mine])
+    for k, i in itertools.product(range(len(TIMES)), range(mine.stop - mine.start)):
+        own.put(k, slice(i, i + 1), COEFFICIENTS[:, mine][:, i : i + 1])
+    divided = own.completed()
     for k, t in enumerate(TIMES):
-        wanted = plain(case, t)
-        # Each rank makes its own number of calls, which would hang if they were collective.
-        for some in [slice(None), slice(2, 3)][: 1 + (case.comm.rank == 0)]:
-            found = outputs.named(bound(k, COEFFICIENTS[:, some], PARAMETERS.T[some], None))
+        wanted, alike = plain(case, t), bound(k, COEFFICIENTS, PARAMETERS.T, None)
+        for some, table in [(slice(None), alike), (mine, divided[:, k])]:
+            found = outputs.named(table)
             assert list(found) == list(wanted)
             for name, values in found.items():
                 np.testing.assert_allclose(values, wanted[name][some], 1e-10, strict=True)
@@ -100,22 +108,16 @@ def assert_equal_plain(case, outputs, times):
 def check_and_write(case, path):
     outputs = Outputs(case.given, case.V, case.inputs)
     times = [case.inputs.read(t, outputs.read) for t in TIMES]
-    (header, arrays), fingerprint = outputs.describe(times), outputs.fingerprint(times[0])
-    if case.comm.rank == 0:
-        np.savez(path, text=json.dumps([header, fingerprint]), **arrays)
+    write(path, case.V, outputs.describe(times), fingerprint=outputs.fingerprint(times[0]))
     assert_equal_plain(case, outputs, times)
 
 
 def read_and_check(case, path):
-    with np.load(path) as file:
-        header, fingerprint = json.loads(file["text"].item())
-        outputs = Outputs.rebuilt(
-            header, {k: file[k] for k in header["arrays"]}, case.V, case.inputs
-        )
+    outputs, header = read(path, case.V, case.inputs)
     times = [
         case.inputs.read(t, dict) | own for t, own in zip(TIMES, outputs.recorded, strict=True)
     ]
-    assert Outputs.differs(fingerprint, outputs.fingerprint(times[0])) is None
+    assert Outputs.differs(header["fingerprint"], outputs.fingerprint(times[0])) is None
     assert_equal_plain(case, outputs, times)
 
 
@@ -125,15 +127,15 @@ def case():
 
 
 def test_outputs_equal_plain_dolfinx_and_can_be_rebuilt(case, tmp_path):
-    check_and_write(case, tmp_path / "one.npz")
-    read_and_check(setting(MPI.COMM_SELF), tmp_path / "one.npz")
+    check_and_write(case, tmp_path / "one.tdb")
+    read_and_check(setting(MPI.COMM_SELF), tmp_path / "one.tdb")
 
 
 @pytest.mark.mpi
 def test_outputs_move_between_one_and_two_ranks(case, tmp_path):
-    check_and_write(case, tmp_path / "one.npz")
+    check_and_write(case, tmp_path / "one.tdb")
     assert launcher.run(2, "-m", "mpi4py", __file__, tmp_path).count("checked") == 2
-    read_and_check(case, tmp_path / "two.npz")
+    read_and_check(case, tmp_path / "two.tdb")
 
 
 def test_a_solve_leaves_the_data_of_outputs_alone(case):
@@ -155,7 +157,7 @@ def test_no_outputs(case):
             {},
         )
         assert outputs.tabulator(case.basis, [{}])(0, COEFFICIENTS, PARAMETERS.T, None).size == 0
-        assert not Outputs.rebuilt(*outputs.describe(), case.V, case.inputs)
+        assert not rebuilt(*outputs.describe(), case.V, case.inputs)
 
 
 def test_fingerprints_tell_outputs_apart(case):
@@ -205,9 +207,7 @@ def test_what_cannot_be_stored_or_rebuilt_is_refused(case):
     header, arrays = Outputs({"flux": case.forms["flux"]}, case.V, case.inputs).describe()
     for old, new in [("Exp", "exec"), ("Exp", "MathFunction"), ('"input", 1', '"input", 3')]:
         with pytest.raises(ValueError, match="damaged, or do not fit"):
-            Outputs.rebuilt(
-                json.loads(json.dumps(header).replace(old, new)), arrays, case.V, case.inputs
-            )
+            rebuilt(json.loads(json.dumps(header).replace(old, new)), arrays, case.V, case.inputs)
 
 
 @pytest.fixture(scope="module")
@@ -223,7 +223,7 @@ def rod():
 def test_memory_is_bounded_and_only_that_of_the_patch(rod, measure, share, most):
     u, xi, inputs, x = rod
     outputs = Outputs({"a": xi * u**2 * measure, "end": 1.0}, u.function_space, inputs)
-    outputs = Outputs.rebuilt(*outputs.describe(), u.function_space, inputs)
+    outputs = rebuilt(*outputs.describe(), u.function_space, inputs)
     bound, levels = outputs.tabulator(x, [{}]), np.linspace(1, 2, 1001)
     tracemalloc.start()
     values = outputs.named(bound(0, levels[None], 3 * levels[:, None], None))
@@ -236,8 +236,8 @@ def test_memory_is_bounded_and_only_that_of_the_patch(rod, measure, share, most)
 
 if __name__ == "__main__":
     world, folder = setting(MPI.COMM_WORLD), Path(sys.argv[1])
-    check_and_write(world, folder / "two.npz")
-    read_and_check(world, folder / "one.npz")
+    check_and_write(world, folder / "two.tdb")
+    read_and_check(world, folder / "one.tdb")
     with pytest.raises(ValueError, match="differ between"):
         Outputs({str(world.comm.rank): POINTS}, world.V, world.inputs)
     print("checked")

@@ -21,6 +21,7 @@ from dolfinx_tdbcur.method.error.spectrum import Fixed, spectrum_of
 from dolfinx_tdbcur.method.error.validation import StateError, Validation, are_apart
 from dolfinx_tdbcur.method.full.fallback import Advanced
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
+from dolfinx_tdbcur.results.tabulator import OwnTables
 
 
 class Truncation:
@@ -85,9 +86,10 @@ class Truncation:
         mine = portion(setting.comm, setting.count)
         for rank in sorted({ranks.shown, *(max(rank, ranks.shown) for rank in more)}):
             state = spectrum.factors(rank)
-            tabulate = outputs.tabulator(state.basis, [self._snapshots.plans[step].final])
-            own = tabulate(0, state.coefficients[:, mine], setting.model.parameters[mine], None)
-            own = np.where(outputs.of_state, stack(setting.comm, own), table)
+            tabulator = outputs.tabulator(state.basis, [self._snapshots.plans[step].final])
+            tables = OwnTables(tabulator, setting.model.parameters[mine])
+            tables.put(0, slice(None), state.coefficients[:, mine])
+            own = np.where(outputs.of_state, stack(setting.comm, tables.completed()[:, 0]), table)
             gaps = sizes_of(outputs, (own - table)[None], setting.norm_weights)[0]
             if setting.comm.bcast((gaps <= allowed).all()):
                 break

@@ -24,7 +24,8 @@ from dolfinx_tdbcur.method.reduced.newton import (
 )
 from dolfinx_tdbcur.method.reduced.predictor import Predictor, Trajectory
 from dolfinx_tdbcur.method.steps import Plan
-from dolfinx_tdbcur.results.outputs import Outputs, Tabulator
+from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.tabulator import OwnTables, Tabulator
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ class ReducedModel:
             smooth: Converge so far that differences in the parameters see no iteration end.
         """
         comm, width = self.pde.layout.comm, len(self.plans[0].formula.results)
-        rows, tabulate = self._parts
+        rows, tabulator = self._parts
         tol, reuse = self.tol, copy.deepcopy(self.reuse) or JacobianReuse()
         if smooth:
             tol, reuse = max(10 * DIFFERENCE * tol, TIGHTEST), JacobianReuse(sharing=False)
@@ -181,7 +182,7 @@ class ReducedModel:
         places = {step: k for k, step in enumerate(range(steps) if held is None else held)}
         entries = np.empty((len(places), width, self.size, len(mine)))
         sizes = np.empty((len(mine), steps * width * measured, self.pde.space.fields))
-        outputs = np.empty((len(mine), steps, self.outputs.width))
+        outputs = OwnTables(tabulator, self.pde.parameters[samples[mine]])
         summary = np.empty((len(mine), 3))
         stages = [list[Checked]() for _ in checked]
         with together(comm), np.errstate(all="ignore"):
@@ -198,7 +199,7 @@ class ReducedModel:
                         stages[j].append(Checked(own[keep], pasts, values))
                     past = way.past(self.plans[j].closing)
                     way.close(self.plans[j])
-                    outputs[block, j] = tabulate(j, way.states[0], parameters, past)
+                    outputs.put(j, block, way.states[0], past)
                     if j in places:
                         entries[places[j], :, :, block] = way.states[:width]
                     for k in range(width * measured):
@@ -213,7 +214,7 @@ class ReducedModel:
             samples=samples,
             entries=entries.reshape(len(places) * width, self.size, len(mine)),
             sizes=np.nan_to_num(stack(comm, sizes), copy=False, posinf=0).transpose(1, 2, 0),
-            outputs=stack(comm, outputs).transpose(1, 0, 2),
+            outputs=stack(comm, outputs.completed()).transpose(1, 0, 2),
             leftover=summary[:, 0],
             worst_step=summary[:, 1].astype(int),
             amplification=summary[:, 2],

@@ -102,15 +102,15 @@ class Archive:
         with self._parsing(), self._zip.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
-    def rows(self, name: str) -> Iterator[np.ndarray]:
-        """Yield the rows of a matrix, one at a time."""
+    def pieces(self, name: str, lengths: Iterable[int]) -> Iterator[np.ndarray]:
+        """Yield consecutive pieces of a flattened array, one at a time."""
         with self._parsing(), self._zip.open(f"{name}.npy") as member:
             np.lib.format.read_magic(member)
             shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
             if by_column or dtype != "<f8" or list(shape) != self.header["arrays"][name]:
                 raise ValueError(f"{name} is not the array that the header lists")
-            for _ in range(shape[0]):
-                yield np.frombuffer(member.read(8 * shape[1]), dtype).reshape(shape[1])
+            for length in lengths:
+                yield np.frombuffer(member.read(8 * length), dtype).reshape(length)
 
 
 def write_archive(

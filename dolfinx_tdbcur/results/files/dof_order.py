@@ -21,6 +21,7 @@ from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, unroll
 from dolfinx_tdbcur.lowrank import layout
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.figures import agree, figure, scattered, scramble
+from dolfinx_tdbcur.results.files.shares import Route, Sorting, items_before
 from dolfinx_tdbcur.results.spaces import leaves
 
 
@@ -47,20 +48,19 @@ def _firsts(labels: np.ndarray, keys: np.ndarray) -> np.ndarray:
 class DofOrder:
     """Moves vectors, one at a time, between the ranks of a mesh and the order of a file.
 
-    All methods are collective. A vector in file order is whole on the mesh's first rank, and empty
-    on the others.
+    All methods are collective. Of a vector in file order each rank holds a consecutive *share*,
+    about as long as its owned part. The DOFs of one home are in one share.
 
     Attributes:
         size: The number of DOFs.
         oriented: Whether the meaning of some DOFs depends on the orientation of their cell.
-        orientations: DOLFINx's permutation info of each DOF's home, in file order.
+        orientations: DOLFINx's permutation info of the home of each DOF in this rank's share.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V, self.comm, self.owned = V, V.mesh.comm, owned_size(V)
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
-        self._ends = np.cumsum(self.comm.allgather(self.owned))
         self._parts = list(leaves(V))
         self._keys = keys = cell_keys(V.mesh)
         tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
@@ -76,33 +76,40 @@ class DofOrder:
         labels = unroll(blocks.astype(np.int64), block)
         firsts = _firsts(dofs.ravel(), np.repeat(keys, dofs.shape[1]))
         (cells, places), touched = np.divmod(firsts, dofs.shape[1]), dofs.ravel()[firsts]
-        mine = np.column_stack([labels[touched], keys[cells], places, info[cells]])
-        offers = layout.gather(self.comm, mine) or [mine[:0]]
-        homes = np.vstack(offers)
-        homes = homes[_firsts(homes[:, 0], homes[:, 1])]
+        # Each rank offers the first of its cells at a DOF, and the DOF's owner chooses.
+        owners = np.append(np.full(self.owned, self.comm.rank), np.repeat(index_map.owners, block))
+        route = Route(self.comm, owners[touched])
+        offered = route.send(labels[touched]) - self._start
+        offers = route.send(np.column_stack([keys[cells], places, info[cells]]))
+        homes = offers[_firsts(offered, offers[:, 0])]
         self._home_of_dof = np.zeros(len(labels), dtype=np.int64)
-        answers = [homes[one[:, 0], 1] for one in offers]
-        self._home_of_dof[touched] = layout.scatter(self.comm, answers)
-        homes = homes[np.lexsort((homes[:, 2], homes[:, 1]))]
-        self._labels, self._homes, self._places, self.orientations = homes.T.copy()
+        self._home_of_dof[touched] = route.back(homes[offered, 0])
+        self._sorting = Sorting(self.comm, homes[:, 0], homes[:, 1])
+        self._homes, self._places, self.orientations = map(self._sorting.sort, homes.T)
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
-        """Return the values at the owned DOFs as a vector in file order."""
-        parts = layout.gather(self.comm, np.ascontiguousarray(values, dtype=float))
-        return np.concatenate(parts)[self._labels] if parts else np.empty(0)
+    @property
+    def share(self) -> np.ndarray:
+        """The places in the file of this rank's share."""
+        return self._sorting.places
 
-    def scatter(self, vector: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+    def to_file(self, values: np.ndarray) -> np.ndarray:
+        """Return this rank's share of a vector, given its values at the owned DOFs."""
+        return self._sorting.sort(np.asarray(values, dtype=float))
+
+    def from_file(self, share: np.ndarray, orientations: np.ndarray) -> np.ndarray:
         """Return the values at the owned DOFs of a vector that goes with `orientations`."""
-        whole = np.empty(len(self._labels))
-        whole[self._labels] = self._reorient(vector, orientations, self.orientations)
-        return layout.scatter(self.comm, np.split(whole, self._ends[:-1]))
+        return self._sorting.unsort(self._reorient(share, orientations, self.orientations))
 
     def on_reference_cells(self, values: np.ndarray) -> np.ndarray:
-        """As `gather`, but for unturned cells, so that the values are those of every partition."""
-        return self._reorient(self.gather(values), self.orientations, 0 * self.orientations)
+        """As `to_file`, but for unturned cells, so that the values are those of every partition."""
+        return self._reorient(self.to_file(values), self.orientations, 0 * self.orientations)
+
+    def from_reference_cells(self, share: np.ndarray) -> np.ndarray:
+        """The inverse of `on_reference_cells`."""
+        return self.from_file(share, 0 * self.orientations)
 
     def components(self) -> list[np.ndarray]:
-        """Return a mask, in file order, for each scalar component or indivisible element."""
+        """Return a mask over the share for each scalar component or indivisible element."""
         number = np.searchsorted(self._edges, self._places, side="right") - 1
         return [number == i for i in range(len(self._parts))]
 
@@ -130,13 +137,18 @@ class DofOrder:
 
     def places(self, labels: np.ndarray) -> list[int]:
         """Return the places in the file of some global indices."""
-        found = np.argsort(self._labels)[labels] if self.comm.rank == 0 else labels[:0]
-        return layout.broadcast(self.comm, found).tolist()
+        return self._look_up(self._sorting.unsort(self.share), labels).tolist()
 
     def labels(self, positions: list[int]) -> np.ndarray:
         """Return the global indices of the DOFs at some places in the file."""
-        found = self._labels[positions] if self.comm.rank == 0 else self._labels
-        return layout.broadcast(self.comm, found)
+        return self._look_up(self._sorting.sort(self._start + np.arange(self.owned)), positions)
+
+    def _look_up(self, part: np.ndarray, indices: np.ndarray | list[int]) -> np.ndarray:
+        """Return some entries of the array that the ranks' parts make up, on all of them."""
+        local = np.asarray(indices, dtype=np.int64) - items_before(self.comm, len(part))
+        mine, found = (local >= 0) & (local < len(part)), np.zeros(len(local), dtype=np.int64)
+        found[mine] = part[local[mine]]
+        return layout.total(self.comm, found)
 
     def owned_among(self, labels: np.ndarray) -> np.ndarray:
         """Return the local indices of the owned DOFs among global ones."""

@@ -6,8 +6,12 @@ relative to. Files hold figures, so the weights must never change.
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import ArrayLike
+
+from dolfinx_tdbcur.results.files.shares import items_before
 
 
 def scramble(*keys: ArrayLike) -> np.ndarray:
@@ -27,12 +31,19 @@ def scattered(*keys: ArrayLike) -> np.ndarray:
     return uniform + np.copysign(0.5, uniform)
 
 
-def figure(values: np.ndarray) -> list[float]:
-    """Return the figure of an array. Entries that are not finite count as zero."""
+def figure(values: np.ndarray, comm: MPI.Comm | None = None) -> list[float]:
+    """Return the figure of an array. Entries that are not finite count as zero.
+
+    With `comm` the call is collective, and the array is the ranks' values, one after another.
+    """
     flat = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
-    largest = float(np.abs(flat).max(initial=0)) or 1.0
-    size = largest * float(np.linalg.norm(flat / largest))
-    return [float(np.sum(flat * scattered(np.arange(len(flat))))), size]
+    first, largest = 0, float(np.abs(flat).max(initial=0))
+    if comm is not None:
+        first, largest = items_before(comm, len(flat)), comm.allreduce(largest, MPI.MAX)
+    scaled = flat / (largest or 1.0)
+    sums = np.array([np.sum(flat * scattered(first + np.arange(len(flat)))), scaled @ scaled])
+    weighted, squares = sums if comm is None else comm.allreduce(sums)
+    return [float(weighted), largest * float(np.sqrt(squares))]
 
 
 def agree(first: ArrayLike, second: ArrayLike, margin: float) -> bool:

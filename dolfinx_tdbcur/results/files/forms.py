@@ -26,12 +26,17 @@ from dolfinx_tdbcur.fem import measures
 from dolfinx_tdbcur.fem.data import Inputs, values_of
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.fem.kernels.programs import integrals_of
-from dolfinx_tdbcur.lowrank.layout import broadcast, stack, total
+from dolfinx_tdbcur.lowrank.layout import portion, total
+from dolfinx_tdbcur.results.files import storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, cell_keys
+from dolfinx_tdbcur.results.files.shares import Divided, Route, Sorting
 from dolfinx_tdbcur.results.functional import Functional, Terminal
 
 Node = list[Any]
+
+FOLDER = "model/outputs/"
+"""What stands before the name of each array in a file."""
 
 
 def _by_name(*bases: type) -> dict[str, type]:
@@ -75,12 +80,29 @@ def _kind_of(item: Terminal) -> list[int]:
     return [int(length) for length in (dofs, *item.ufl_shape)]
 
 
-def _cell_numbers(msh: mesh.Mesh) -> np.ndarray:
-    """Return each local cell's place among all, ghosts too, in every partition. Collective."""
-    keys, numbers = cell_keys(msh), la.vector(msh.topology.index_map(msh.topology.dim))
-    numbers.array[: len(keys)] = np.searchsorted(np.sort(stack(msh.comm, keys)), keys)
-    numbers.scatter_forward()
-    return numbers.array.astype(np.int64)
+class _Cells:
+    """Numbers the cells of a mesh alike in every partition. All of it is collective.
+
+    Attributes:
+        numbers: Those of the local cells, ghosts too.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self._comm, keys = msh.comm, cell_keys(msh)
+        self._sorting = sorting = Sorting(msh.comm, keys)
+        self._owners = sorting.sort(np.full(len(keys), msh.comm.rank))
+        numbers = la.vector(msh.topology.index_map(msh.topology.dim))
+        numbers.array[: len(keys)] = sorting.unsort(sorting.places)
+        numbers.scatter_forward()
+        self.numbers = numbers.array.astype(np.int64)
+
+    def own_entities(self, table: np.ndarray) -> np.ndarray:
+        """Return the entities whose first cell this rank owns, given a share of all by numbers."""
+        asking = Route(self._comm, self._sorting.holders(table[:, 0]))
+        owners = asking.back(self._owners[asking.send(table[:, 0]) - self._sorting.share.start])
+        table, order = Route(self._comm, owners).send(table), np.argsort(self.numbers)
+        table[:, ::2] = order[np.searchsorted(self.numbers, table[:, ::2], sorter=order)]
+        return table.astype(np.int32)
 
 
 def _element_node(element: Any) -> Node:
@@ -124,7 +146,7 @@ class Writer:
 
     Attributes:
         own: The description of those that the forms so far hold.
-        arrays: The arrays that the descriptions name.
+        arrays: The arrays that the descriptions name, by their names in a file.
     """
 
     def __init__(
@@ -138,12 +160,12 @@ class Writer:
         }
         self._stored: dict[Terminal, int] = {}
         self.own: list[Header] = []
-        self.arrays: dict[str, np.ndarray] = {}
+        self.arrays: dict[str, np.ndarray | Divided] = {}
 
-    def add(self, array: np.ndarray) -> str:
+    def add(self, array: np.ndarray | Divided) -> str:
         """Keep an array, and return its name."""
         name = f"output_forms/{len(self.arrays)}"
-        self.arrays[name] = array
+        self.arrays[FOLDER + name] = array
         return name
 
     def form(self, functional: Functional) -> Header:
@@ -159,12 +181,13 @@ class Writer:
             for i in form.integrals()
         ]
         tagged = {(kind, k): found for kind, k, _, found in integrals_of(form, functional.compiled)}
-        numbers, subdomains = _cell_numbers(self._mesh), []
+        numbers, subdomains = _Cells(self._mesh).numbers, []
         for (kind, k), found in tagged.items():
             if k >= 0:
                 table = found.reshape(-1, _COLUMNS.get(kind, 2)).astype(float)
                 table[:, ::2] = numbers[table[:, ::2].astype(int)]
-                subdomains.append([kind, k, self.add(stack(self._mesh.comm, table))])
+                shape = self._mesh.comm.allreduce(len(table)), table.shape[1]
+                subdomains.append([kind, k, self.add(Divided(shape, [table]))])
         return {"integrals": integrals, "subdomains": subdomains}
 
     def _nodes(self, integrand: classes.Expr, owners: Mapping[Terminal, Terminal]) -> list[Node]:
@@ -213,15 +236,12 @@ class Writer:
         starts = total(comm, np.array(new, dtype=int)) > 0
         rows, header = [values[k] for k in np.flatnonzero(starts)], {}
         if isinstance(item, fem.Constant):
-            header["shape"] = list(item.ufl_shape)
+            header["shape"], name = list(item.ufl_shape), self.add(np.array(rows))
         else:
             header["element"], order = self._space(item), DofOrder(item.function_space)
-            rows = broadcast(comm, [order.on_reference_cells(row[: order.owned]) for row in rows])
-        return {
-            **header,
-            "values": self.add(np.array(rows)),
-            "rows": (starts.cumsum() - 1).tolist(),
-        }
+            shares = [order.on_reference_cells(row[: order.owned]) for row in rows]
+            name = self.add(Divided((len(rows), int(order.size)), shares))
+        return {**header, "values": name, "rows": (starts.cumsum() - 1).tolist()}
 
     def _space(self, function: fem.Function) -> Node:
         element = function.ufl_element()
@@ -245,54 +265,51 @@ class Reader:
     """
 
     def __init__(
-        self,
-        V: fem.FunctionSpace,
-        inputs: Inputs,
-        own: list[Header],
-        arrays: Mapping[str, np.ndarray],
+        self, V: fem.FunctionSpace, inputs: Inputs, own: list[Header], file: storage.Reader
     ) -> None:
-        self._mesh, self._inputs, self._arrays = V.mesh, _listed(inputs), arrays
+        self._mesh, self._inputs, self._file = V.mesh, _listed(inputs), file
         self._problem = inputs
         self._indices: dict[int, classes.Index] = collections.defaultdict(classes.Index)
         self.own: dict[Terminal, list[np.ndarray]] = {}
         for entry in own:
             if "shape" in entry:
-                item, rows = (
-                    fem.Constant(V.mesh, np.zeros(entry["shape"])),
-                    [*arrays[entry["values"]]],
-                )
+                item = fem.Constant(V.mesh, np.zeros(entry["shape"]))
+                rows = [*self.array(entry["values"])]
             else:
-                item, rows = self._function(V, entry["element"], arrays[entry["values"]])
+                item, rows = self._function(V, entry["element"], FOLDER + entry["values"])
             self.own[item] = [rows[k] for k in entry["rows"]]
             values_of(item)[:] = rows[0]
 
-    @staticmethod
+    def array(self, name: str) -> np.ndarray:
+        """Return a small array that the `Writer` was given."""
+        return self._file.array(FOLDER + name)
+
     def _function(
-        V: fem.FunctionSpace, element: Node, table: np.ndarray
+        self, V: fem.FunctionSpace, element: Node, name: str
     ) -> tuple[fem.Function, list[np.ndarray]]:
         if element != ["unknown"]:
             V = fem.functionspace(V.mesh, _element(V.mesh.basix_cell(), *element))
         function, order, rows = fem.Function(V), DofOrder(V), []
-        for row in table.reshape(len(table), order.size):
-            mine = row[: len(order.orientations)]
-            function.x.array[: order.owned] = order.scatter(mine, 0 * order.orientations)
+        count, size = self._file.header["arrays"][name]
+        if size != order.size:
+            raise ValueError(f"{name} has {size} DOFs, not {order.size}")
+        for share in self._file.shares(name, len(order.orientations), count):
+            function.x.array[: order.owned] = order.from_reference_cells(share)
             function.x.scatter_forward()
             rows.append(function.x.array.copy())
         return function, rows
 
     def form(self, header: Header) -> ufl.Form:
         """Return a functional. Each entity goes to the rank that owns its first cell."""
-        msh, numbers = self._mesh, _cell_numbers(self._mesh)
-        cells = msh.topology.index_map(msh.topology.dim)
-        local = np.full(cells.size_global, len(numbers))
-        local[numbers] = np.arange(len(numbers))
-        tags = collections.defaultdict(list)
+        msh, cells, tags = self._mesh, _Cells(self._mesh), collections.defaultdict(list)
         for kind, k, name in header["subdomains"]:
             if kind == "interior_facet":
                 measures.require_ghost_cells(msh)
-            table = self._arrays[name].astype(np.int32).reshape(-1, _COLUMNS.get(kind, 2))
-            table[:, ::2] = local[table[:, ::2]]
-            tags[kind].append((int(k), table[table[:, 0] < cells.size_local].ravel()))
+            count, width = self._file.header["arrays"][FOLDER + name]
+            mine = portion(msh.comm, count)
+            (share,) = self._file.shares(FOLDER + name, (mine.stop - mine.start) * width)
+            table = share.astype(np.int64).reshape(-1, width)
+            tags[kind].append((int(k), cells.own_entities(table).ravel()))
         integrals = []
         for kind, k, metadata, nodes in header["integrals"]:
             made: list[classes.Expr] = []

@@ -16,9 +16,10 @@ import numpy as np
 
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.lowrank.layout import broadcast, together
+from dolfinx_tdbcur.lowrank.layout import broadcast, gather, together
 from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
+from dolfinx_tdbcur.results.files.shares import Divided, deal
 from dolfinx_tdbcur.results.functional import Origin, SampleFigures
 from dolfinx_tdbcur.results.state import Snapshot, State
 
@@ -31,12 +32,12 @@ class Contents:
 
     Attributes:
         header: Whatever JSON can hold.
-        arrays: Arrays that are whole on every rank.
+        arrays: Arrays that are whole on every rank, or divided among those of the mesh.
         vectors: Arrays (owned DOFs, k). The file holds each as (k, all DOFs).
     """
 
     header: Header
-    arrays: dict[str, np.ndarray]
+    arrays: dict[str, np.ndarray | Divided]
     vectors: dict[str, np.ndarray]
 
     @classmethod
@@ -91,22 +92,30 @@ def write(
 ) -> None:
     """Write a file, unless `guard`, which runs on the writing rank, raises. Collective."""
     written, writes = writing_role(comm, order.comm)
-    modes = (order.gather(mode) for block in contents.vectors.values() for mode in block.T)
-    whole = contents.arrays | ({"orientations": order.orientations} if order.oriented else {})
-    arrays: dict[str, tuple[tuple[int, ...], Iterable[np.ndarray]]] = {
-        name: (array.shape, [array]) for name, array in whole.items()
-    }
+    arrays: dict[str, tuple[tuple[int, ...], Iterable[np.ndarray]]] = {}
+
+    def gathered(shares: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        for share in shares:
+            yield from gather(order.comm, share)
+
+    turns = {"orientations": Divided((int(order.size),), [order.orientations])}
+    for name, array in (contents.arrays | (turns if order.oriented else {})).items():
+        arrays[name] = (
+            array.shape,
+            gathered(array.shares) if isinstance(array, Divided) else [array],
+        )
     for name, block in contents.vectors.items():
-        arrays[name] = (block.shape[1], int(order.size)), itertools.islice(modes, block.shape[1])
+        arrays[name] = (block.shape[1], int(order.size)), gathered(map(order.to_file, block.T))
     with together(comm):
         try:
             if writes:
                 guard()
                 write_archive(path, contents.header, arrays)
         finally:
-            # The other ranks send all their modes, even if the writer has failed.
+            # The other ranks send all their shares, even if the writer has failed.
             if written and order.comm.size > 1:
-                collections.deque(modes, maxlen=0)
+                for _, pieces in arrays.values():
+                    collections.deque(pieces, maxlen=0)
 
 
 def require_results(path: Path) -> None:
@@ -146,14 +155,15 @@ class Reader:
                 "wrote it did, or name another file."
             )
         self._orientations = order.orientations
-        with together(self._comm):
-            if self._archive and order.oriented:
-                self._orientations = self._archive.array("orientations").astype(np.int64)
+        if order.oriented:
+            (stored,) = self.shares("orientations", len(order.orientations))
+            self._orientations = stored.astype(np.int64)
 
     @property
     def turned(self) -> bool:
         """Whether some DOFs meant something else where the file was written."""
-        return self._comm.bcast(not np.array_equal(self._orientations, self._order.orientations))
+        same = np.array_equal(self._orientations, self._order.orientations)
+        return not self._comm.allreduce(same, MPI.LAND)
 
     def close(self) -> None:
         """Close the file."""
@@ -169,16 +179,19 @@ class Reader:
         """Return an array, whole on every rank."""
         return self._shared(lambda archive: archive.array(name))
 
+    def shares(self, name: str, length: int, count: int = 1) -> Iterator[np.ndarray]:
+        """Yield this rank's share, of some length, of an array's first stretches, such as rows."""
+        lengths = itertools.cycle(self._comm.allgather(length))
+        pieces = self._archive.pieces(name, lengths) if self._archive else iter(())
+        for _ in range(count):
+            yield deal(self._comm, pieces)
+
     def vectors(self, name: str) -> np.ndarray:
         """Return vectors at the owned DOFs, (owned, k)."""
-        result = np.empty((self._order.owned, self.header["arrays"][name][0]))
-        rows: Iterator[np.ndarray] = (
-            self._archive.rows(name) if self._archive else itertools.repeat(np.zeros(0))
-        )
-        for column in result.T:
-            with together(self._comm):
-                row = next(rows)
-            column[:] = self._order.scatter(row, self._orientations)
+        order, count = self._order, self.header["arrays"][name][0]
+        result = np.empty((order.owned, count))
+        for k, share in enumerate(self.shares(name, len(order.orientations), count)):
+            result[:, k] = order.from_file(share, self._orientations)
         return result
 
     def factors(self, name: str) -> Factors:

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -52,7 +54,7 @@ def difference(stored: dict[str, Figures], mine: dict[str, Figures]) -> str | No
 
 
 class Fingerprinter:
-    """Takes the figures of a problem. They are valid on the first rank of each copy of the mesh.
+    """Takes the figures of a problem. Each rank works on its share of a vector in file order.
 
     Attributes:
         order: The order of the unknown's DOFs.
@@ -74,7 +76,7 @@ class Fingerprinter:
             self._orders[id(V)] = DofOrder(V)
         order = self._orders[id(V)]
         vector = order.on_reference_cells(values[: order.owned])
-        figures = [figure(vector[inside]) for inside in order.components()]
+        figures = [figure(vector[inside], order.comm) for inside in order.components()]
         if V.ufl_element().is_mixed:
             return figures
         # A component of a vector may be nothing but the round-off of the others.
@@ -183,19 +185,20 @@ class Fingerprinter:
     def _probe(self, data: Data, sample: int, state: np.ndarray, dt: float) -> tuple[Figures, ...]:
         """Return the figures of a state at the Dirichlet DOFs, of their data and the residual."""
         order, space, boundary = self.order, self._parts.space, self._parts.boundary
-        reference, unturned = order.on_reference_cells(state), 0 * order.orientations
+        reference = order.on_reference_cells(state)
         # A rough state keeps the terms of the residual from cancelling.
-        noise = scattered(np.arange(len(reference)), 1)
-        sizes = [np.abs(reference[inside]).max(initial=0) for inside in order.components()]
+        noise = scattered(order.share, 1)
+        peaks = [np.abs(reference[inside]).max(initial=0) for inside in order.components()]
+        sizes = [order.comm.allreduce(peak, MPI.MAX) for peak in peaks]
         for inside, size in zip(order.components(), sizes, strict=True):
             noise[inside] *= 0.03 * (size if size > 1e-13 * max(sizes) else max(sizes) or 1.0)
-        rough, zero = order.scatter(reference + noise, unturned), np.zeros(order.owned)
+        rough, zero = order.from_reference_cells(reference + noise), np.zeros(order.owned)
 
         values = boundary.everywhere.at(data)(np.array([sample]))[:, 0]
         held = self._of_function(space.V, self._on_boundary(rough[boundary.dofs]))
         given = self._of_function(space.V, self._on_boundary(values))
 
-        tests = order.scatter(scattered(np.arange(len(reference)), 2), unturned)
+        tests = order.from_reference_cells(scattered(order.share, 2))
         tests[boundary.dofs] = 0
         steady, moving, source = (
             self._tested(data, sample, u, past, 1 / dt, tests)

@@ -92,8 +92,7 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
         if layout.within.rank == 0 and (other := base.differs(header["problem"])):
             raise ValueError(f"{refusal} {other}. {remedy}")
     input_order.warn_of_swaps(base, header, path)
-    arrays = {name: reader.array(f"model/outputs/{name}") for name in header["outputs"]["arrays"]}
-    outputs = Outputs.rebuilt(header["outputs"], arrays, problem.V, problem.inputs)
+    outputs = Outputs.rebuilt(header["outputs"], reader, problem.V, problem.inputs)
     base.outputs, base.data = outputs, data | outputs.recorded[0]
     if other := Outputs.differs(header["output_figures"], outputs.fingerprint(base.data)):
         raise ValueError(f"{refusal} {other}. {remedy}")

@@ -33,7 +33,7 @@ def add(contents: Contents, base: Foundation, windows: Sequence[KeptWindow]) -> 
     """Add a model. Collective."""
     plans = [plan for window in windows for plan in window.plans]
     outputs, arrays = base.outputs.describe([base.data, *(plan.final for plan in plans)])
-    contents.arrays |= {f"model/outputs/{name}": array for name, array in arrays.items()}
+    contents.arrays |= arrays
     contents.vectors |= {f"model/starts/{k}": vectors for k, vectors in enumerate(base.starts)}
     contents.header["model"] = {
         "recipe": vars(base.recipe),
