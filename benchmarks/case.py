@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 if TYPE_CHECKING:
-    from dolfinx_tdbcur import RandomField, RandomProblem
+    from dolfinx_tdbcur import RandomField, RandomProblem, Solution
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class Case:
         stored: H(u), a UFL expression that may also hold ``t`` and the random inputs. By default
             it is the whole of ``u``.
         linear: The form is linear in ``u``, with an operator that does not change in time.
+        steady: The form ignores ``rate``. The plain loop then takes one step, of any length.
         samples: The values of each random constant, one sample a row, and of each random function.
         initial: A UFL expression, or an array ``(n, s)`` over the owned DOFs.
         t_span: The first and last time.
@@ -66,6 +67,7 @@ class Case:
         bcs: Ordinary Dirichlet conditions.
         dirichlet: Dirichlet data given in UFL, each as ``(value, dofs, subspace or None)``.
         update: ``update(t)`` sets deterministic data before each stage.
+        plain_options: PETSc's options for the fastest plain loop, if the case names them.
     """
 
     name: str
@@ -74,15 +76,17 @@ class Case:
     form: Callable[[Any], ufl.Form]
     stored: Any = None
     linear: bool = False
+    steady: bool = False
     samples: dict[fem.Constant | fem.Function, np.ndarray | Field]
     initial: Any
-    t_span: tuple[float, float]
-    dt: float
+    t_span: tuple[float, float] = (0.0, 1.0)
+    dt: float = 1.0
     scheme: str = "dirk2"
     t: fem.Constant | None = None
     bcs: list[fem.DirichletBC] = field(default_factory=list)
     dirichlet: list[tuple[Any, Any, fem.FunctionSpace | None]] = field(default_factory=list)
     update: Callable[[float], None] | None = None
+    plain_options: dict[str, Any] | None = None
 
     @property
     def num_samples(self) -> int:
@@ -108,8 +112,18 @@ class Case:
             bcs=[*self.bcs, *(tdb.DirichletBC(*data) for data in self.dirichlet)],
             t=self.t,
             update=self.update,
-            **options,
+            **{"steady": self.steady} | options,
         )
+
+    def solve(self, steps: int | None = None, **options: Any) -> Solution:
+        """State the case and solve it, or its first steps, passing ``options`` on to ``solve``."""
+        import dolfinx_tdbcur as tdb
+
+        if self.steady:
+            return tdb.solve(self.problem(), **options)
+        start, end = self.t_span
+        span = start, end if steps is None else start + steps * self.dt
+        return tdb.solve(self.problem(), span, self.dt, **{"scheme": self.scheme} | options)
 
 
 def matern_field(

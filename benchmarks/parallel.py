@@ -4,6 +4,8 @@ The layouts take turns, and each counts its best time, since the machine's speed
 """
 
 import argparse
+import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks import job
@@ -12,15 +14,8 @@ from benchmarks.tables import header, row
 _TURNS = 3
 
 
-def main() -> None:
-    """Print the table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ranks", type=int, default=2)
-    ranks = parser.parse_args().ranks
-    job.run("heat", 8, 100, steps=1)  # Fills the JIT cache.
-
-    def run(**options: object) -> dict:
-        return job.run("heat", 128, 4096, **options)
+def print_table(run: Callable[..., dict], *, ranks: int, turns: int) -> None:
+    """Time a job in each layout. `run` takes the options of `job.run` that set the layout."""
 
     def side_by_side() -> dict:
         # Cores that share a cache, or a physical core, slow each other whatever the program.
@@ -33,15 +28,27 @@ def main() -> None:
         ("Samples split", ranks, 1, lambda: run(ranks=ranks)),
         ("Mesh split", ranks, 1, lambda: run(ranks=ranks, split_mesh=True)),
     ]
-    turns = [[work() for *_, work in layouts] for _ in range(_TURNS)]
-    best = [min(jobs, key=lambda found: found["seconds"]) for jobs in zip(*turns, strict=True)]
+    rounds = [[work() for *_, work in layouts] for _ in range(turns)]
+    best = [min(jobs, key=lambda found: found["seconds"]) for jobs in zip(*rounds, strict=True)]
     times = [(found["seconds"], found["seconds"] - found["start"]) for found in best]
-    header("Layout", "Ranks", "Time (s)", "Speed-up", "Speed-up of the steps alone")
+    header(
+        "Layout", "Ranks", "Time (s)", "Speed-up", "Speed-up of the steps alone",
+        "Share of the limit",
+    )  # fmt: skip
+    limit = ranks * times[0][0] / times[1][0]
     for (label, count, solves, _), own in zip(layouts, times, strict=True):
-        gains = (
-            f"{solves * serial / mine:.2f}" for serial, mine in zip(times[0], own, strict=True)
-        )
-        row(label, count, f"{own[0]:.1f}", *gains)
+        gains = [solves * serial / mine for serial, mine in zip(times[0], own, strict=True)]
+        share = f"{gains[0] / limit:.0%}" if count > 1 else ""
+        row(label, count, f"{own[0]:.1f}", *(f"{gain:.2f}" for gain in gains), share)
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", type=int, default=2)
+    ranks = parser.parse_args().ranks
+    job.run("heat", 8, 100, steps=1)  # Fills the JIT cache.
+    print_table(functools.partial(job.run, "heat", 128, 4096), ranks=ranks, turns=_TURNS)
 
 
 if __name__ == "__main__":

@@ -77,6 +77,7 @@ class PlainLoop:
             which conserves it, and not by the chain rule.
         petsc_options: Options laid over the defaults. An iterative solver needs both ``ksp_type``
             and ``pc_type``.
+        jit_options: For DOLFINx's compiler.
         tight: Iterate until every field is at round-off, in place of SNES's own test. That test,
             with ``snes_rtol`` 1e-10, is the fair one for timings, but cannot see a small field.
 
@@ -94,10 +95,11 @@ class PlainLoop:
         times: Sequence[float] | np.ndarray | None = None,
         whole: bool = True,
         petsc_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
         tight: bool = False,
     ):
         self.case = case
-        self.scheme = case.scheme if scheme is None else scheme
+        self.scheme = "be" if case.steady else case.scheme if scheme is None else scheme
         if self.scheme not in SCHEMES:
             raise ValueError(f"Unknown scheme {self.scheme!r}: choose from {', '.join(SCHEMES)}.")
         self.times = _step_times(case, dt, t_span, times)
@@ -122,7 +124,7 @@ class PlainLoop:
             self._boundary_data += _interpolations(data, value)
             bcs.append(bc)
         options = {"linear": case.linear, "petsc_options": petsc_options or {}, "tight": tight}
-        self._solver = PlainSolver(residual, u, bcs, self._z, **options)
+        self._solver = PlainSolver(residual, u, bcs, self._z, jit_options=jit_options, **options)
 
     def run(self, samples: Iterable[int] | None = None, *, all_states: bool = False) -> np.ndarray:
         """Solve the samples with the given indices, or all of them.

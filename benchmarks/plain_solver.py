@@ -28,6 +28,7 @@ class PlainSolver:
         past: A state before the stage. Under `tight` it gives a size to a field that falls to zero.
         linear: The residual is linear, so that a factorisation serves until `forget_jacobian`.
         petsc_options: As for `PlainLoop`.
+        jit_options: As for `PlainLoop`.
         tight: As for `PlainLoop`.
     """
 
@@ -41,9 +42,10 @@ class PlainSolver:
         linear: bool,
         petsc_options: dict[str, Any],
         tight: bool,
+        jit_options: dict[str, Any] | None = None,
     ):
         self._residual, self._u, self._bcs, self._past = residual, u, bcs, past
-        self._linear, self._tight = linear, tight
+        self._linear, self._tight, self._jit_options = linear, tight, jit_options
         newton = {"snes_type": "newtonls", "snes_linesearch_type": "none", "snes_rtol": 1e-10}
         self._options = {
             **({"snes_type": "ksponly"} if linear and not tight else newton),
@@ -75,6 +77,7 @@ class PlainSolver:
             self._residual,
             self._u,
             bcs=self._bcs,
+            jit_options=self._jit_options,
             petsc_options=self._options,
             petsc_options_prefix=f"plain_loop_{next(_solver_numbers)}_",
         )
@@ -138,8 +141,8 @@ class _RoundOffTest:
 class _SNESProblem:
     """The ``NonlinearProblem`` of later versions, for DOLFINx 0.9, whose own does not use SNES."""
 
-    def __init__(self, residual, u, *, bcs, petsc_options, petsc_options_prefix):
-        problem = petsc.NonlinearProblem(residual, u, bcs=bcs)
+    def __init__(self, residual, u, *, bcs, jit_options, petsc_options, petsc_options_prefix):
+        problem = petsc.NonlinearProblem(residual, u, bcs=bcs, jit_options=jit_options)
 
         def load(x):
             u.x.array[: x.getLocalSize()] = x.array_r

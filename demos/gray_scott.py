@@ -25,6 +25,13 @@ size = parser.add_mutually_exclusive_group()
 size.add_argument("--quick", action="store_true", help="run at a small size")
 size.add_argument("--paper", action="store_true", help="run at the paper's size: 200 x 200")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
+parser.add_argument(
+    "--compare",
+    type=int,
+    choices=range(1, 33),
+    metavar="K",
+    help="also solve K of the 32 samples in full, for the true error and the time of solve_full",
+)
 args = parser.parse_args()
 half, cells, end, scheme = 0.4, 56, 800.0, "dirk2"
 if args.paper:
@@ -64,6 +71,29 @@ options = {"scheme": scheme, "tol": 1e-6, "witnesses": 2, "screen": 8}
 start = time.perf_counter()
 solution = tdb.solve(problem, (0.0, end), 5.0, comm=world, progress=True, **options)
 seconds = time.perf_counter() - start
+
+if args.compare:
+    some = np.linspace(0, 32, 2 * args.compare + 1)[1::2].astype(int)
+    run, in_full = (problem, (0.0, end), 5.0), {"scheme": scheme, "samples": some, "comm": world}
+    exact = tdb.solve_full(*run, **in_full).final.to_dense()
+    # The timed run converges only as far as tol needs. More would flatter solve.
+    start = time.perf_counter()
+    rival = tdb.solve_full(*run, newton_tol=options["tol"] / 100, **in_full)
+    rival_seconds = (time.perf_counter() - start) * 32 / len(some)
+
+    def true_error(states):
+        """That of the worse field. Under the vertex rule, all DOFs have the same weight."""
+        gap = states - exact
+        return max(np.linalg.norm(gap[i::2]) / np.linalg.norm(exact[i::2]) for i in range(2))
+
+    error = true_error(solution.final.to_dense()[:, some])
+    rival_error = true_error(rival.final.to_dense())
+    if world.rank == 0:
+        print(f"True error at the end, on {len(some)} samples: {error:.1e}")
+        print(
+            f"solve_full, scaled to all samples: {rival_seconds:.0f} s, or "
+            f"{rival_seconds / seconds:.2f} times as long, with an error of {rival_error:.1e}"
+        )
 
 if world.rank == 0:
     history, final = solution.history, solution.final

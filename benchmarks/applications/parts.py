@@ -12,6 +12,8 @@ from dolfinx import fem, mesh
 from benchmarks.case import Field, matern_field
 
 _ON_SIDE = 1e-8  # A share of the box's extent that is above rounding, and far below any cell.
+_SIDES = ("left", "right", "bottom", "top", "floor", "ceiling")  # The ends of x, y and z.
+_HALF_WAVES = 6  # A cosine has fewer than this along each side.
 
 
 class Draws:
@@ -36,6 +38,21 @@ class Draws:
         self.samples[function] = values
         return function
 
+    def cosines(self, lengths, *, modes, std):
+        """Return a smooth Gaussian field: the slowest cosines of a box that starts at the origin.
+
+        Its modes need no eigenproblem, and their weights fall with the wave number.
+        """
+        V = fem.functionspace(self._mesh, ("Lagrange", 1))
+        waves = np.array(list(np.ndindex(*[_HALF_WAVES] * len(lengths)))) / lengths
+        waves = waves[np.argsort(np.linalg.norm(waves, axis=1), kind="stable")[:modes]]
+        weights = 1 / (1 + max(lengths) * np.linalg.norm(waves, axis=1))
+        nodes = V.tabulate_dof_coordinates()[:, : len(lengths)]
+        shapes = np.column_stack([np.cos(np.pi * wave * nodes).prod(axis=1) for wave in waves])
+        normal, function = self._stream.standard_normal((self._count, modes)), fem.Function(V)
+        self.samples[function] = Field(shapes, std * weights / np.linalg.norm(weights) * normal)
+        return function
+
     def _scalar(self, values):
         scalar = fem.Constant(self._mesh, values[0])
         self.samples[scalar] = values
@@ -43,7 +60,12 @@ class Draws:
 
 
 class Box:
-    """A mesh of a box, with its sides in x and y by name."""
+    """A mesh of a box, with its sides by name.
+
+    Attributes:
+        lengths: Those of the box along each axis,
+        spacing: and those of a cell.
+    """
 
     def __init__(self, comm, lower, upper, cells, fine, cell="triangle"):
         corners = np.array([lower, upper], dtype=float)
@@ -51,6 +73,8 @@ class Box:
         counts = [max(1, round(fine * count)) for count in cells]
         self.mesh = create(comm, corners, counts, getattr(mesh.CellType, cell))
         self._corners, self._facet_dimension = corners, len(cells) - 1
+        self.lengths = corners[1] - corners[0]
+        self.spacing = self.lengths / counts
 
     def mixed_space(self, *fields):
         """Return the product of Lagrange spaces, each given as its degree and its shape."""
@@ -69,22 +93,42 @@ class Box:
         return fem.locate_dofs_topological(V, self._facet_dimension, self._facets(side))
 
     def held(self, V, *sides, value=0.0):
-        """Return, in a list, the condition that holds a scalar space at a value on some sides."""
+        """Return, in a list, the condition that holds a space at a value on some sides."""
         dofs = np.unique(np.concatenate([self.dofs(V, side) for side in sides]))
         return [fem.dirichletbc(value, dofs, V)]
 
+    def pinned(self, V):
+        """Return, in a list, the condition that makes a scalar space zero at the lowest corner."""
+        lowest, margin = self._corners[0, :, None], _ON_SIDE * self.lengths[:, None]
+        corner = mesh.locate_entities_boundary(
+            self.mesh, 0, lambda x: (x[: len(lowest)] - lowest < margin).all(axis=0)
+        )
+        self.mesh.topology.create_connectivity(0, self.mesh.topology.dim)
+        return [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, corner), V)]
+
     def surface(self, side):
         """Return the measure on a side."""
-        tags = mesh.meshtags(self.mesh, self._facet_dimension, self._facets(side), 1)
-        return ufl.ds(1, domain=self.mesh, subdomain_data=tags, degree=4)
+        return self.surfaces(side)[0]
 
-    def _facets(self, side):
-        axis, end = divmod(("left", "right", "bottom", "top").index(side), 2)
-        place, margin = self._corners[end, axis], _ON_SIDE * np.ptp(self._corners[:, axis])
-        facets = mesh.locate_entities_boundary(
-            self.mesh, self._facet_dimension, lambda x: np.abs(x[axis] - place) < margin
-        )
-        return np.sort(facets)
+    def surfaces(self, *sides, where=None, degree=4):
+        """Return measures that one form may hold: on some sides, as far as `where(x)` is true."""
+        parts = [self._facets(side, where) for side in sides]
+        numbers = np.arange(1, len(sides) + 1, dtype=np.int32)
+        facets, values = np.concatenate(parts), np.repeat(numbers, [len(part) for part in parts])
+        order = np.argsort(facets)
+        tags = mesh.meshtags(self.mesh, self._facet_dimension, facets[order], values[order])
+        return [
+            ufl.ds(int(k), domain=self.mesh, subdomain_data=tags, degree=degree) for k in numbers
+        ]
+
+    def _facets(self, side, where=None):
+        axis, end = divmod(_SIDES.index(side), 2)
+
+        def inside(x):
+            on_side = np.abs(x[axis] - self._corners[end, axis]) < _ON_SIDE * self.lengths[axis]
+            return on_side & where(x) if where else on_side
+
+        return np.sort(mesh.locate_entities_boundary(self.mesh, self._facet_dimension, inside))
 
 
 def hooke(displacement, young, poisson):

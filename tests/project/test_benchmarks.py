@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import dolfinx_tdbcur as tdb
-from benchmarks import speed, studies, surrogate
+from benchmarks import large, speed, studies, surrogate
+from benchmarks.applications.large import LARGE
 from benchmarks.applications.small import APPLICATIONS
 from benchmarks.norms import relative_errors
 from benchmarks.plain_loop import plain_loop
@@ -38,6 +39,28 @@ def test_the_table_of_applications(monkeypatch, capsys):
     (row,) = table(speed, "--only aquifer --samples 16 --fine 0.1", monkeypatch, capsys)
     assert row["DOFs"] == "121"
     assert float(row["Error / `tol`"]) < 1
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "footing" else pytest.mark.slow) for name in LARGE],
+)
+def test_the_table_of_large_problems(name, monkeypatch, capsys):
+    arguments = f"--only {name} --samples 200 --fine 0.15 --keep-model"
+    (row,) = table(large, arguments, monkeypatch, capsys)
+    dofs = {"basin": 11 * 11 * 4, "footing": 3 * 7 * 7 * 4, "power_module": 13 * 13 * 3}
+    assert row["DOFs"] == f"{dofs.get(name, 2 * 33**2 + 17**2):,}"
+    assert float(row["Error / `tol`"]) < 1
+    assert 0 < float(row["Memory (GiB)"]) < 1
+    assert row["Warning"] == "none"
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_the_table_of_two_ranks_on_a_large_problem(monkeypatch, capsys):
+    rows = table(large, "--ranks --samples 200 --fine 0.15", monkeypatch, capsys)
+    assert [row["Ranks"] for row in rows] == ["1", "2", "2", "2"]
+    assert rows[1]["Share of the limit"] == "100%"
 
 
 @pytest.mark.slow

@@ -19,6 +19,15 @@ def test_demo_runs_and_saves_a_picture(demo, tmp_path):
     assert (tmp_path / f"{demo.stem}.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
+def test_gray_scott_gives_its_true_error(tmp_path):
+    options = "--quick", "--compare", "2", "--output", tmp_path
+    command = [sys.executable, DEMOS / "gray_scott.py", *options]
+    text = subprocess.check_output(command, text=True, env=launcher.ENVIRONMENT)
+    assert float(text.split("on 2 samples:")[1].split()[0]) < 1e-6
+    assert float(text.split("with an error of")[1].split()[0]) < 1e-6
+
+
 @pytest.mark.mpi
 def test_two_ranks_print_the_result_of_one(tmp_path):
     demo = (DEMOS / "heat_3d.py", "--quick", "--output", tmp_path)
