@@ -116,6 +116,7 @@ class Equation:
         given: The user's Jacobian of it, if any.
         space: The unknown's space.
         inputs: What the forms read.
+        preconditioner: The user's form for the preconditioner, if any.
 
     Attributes:
         pasts: The known functions that it reads, by their slot.
@@ -126,7 +127,12 @@ class Equation:
     """
 
     def __init__(
-        self, residual: ufl.Form, given: ufl.Form | None, space: Space, inputs: Inputs
+        self,
+        residual: ufl.Form,
+        given: ufl.Form | None,
+        space: Space,
+        inputs: Inputs,
+        preconditioner: ufl.Form | None = None,
     ) -> None:
         self._unknown = u = inputs.state
         self._space = space
@@ -135,6 +141,10 @@ class Equation:
         rules = quadrature_rules(residual)
         jacobian = with_rules(derived if given is None else expand_derivatives(given), rules)
         self.residual, self.jacobian = PatchForm(residual, space, u), PatchForm(jacobian, space, u)
+        self.preconditioner = None
+        if preconditioner is not None:
+            form = with_rules(expand_derivatives(preconditioner), rules)
+            self.preconditioner = PatchForm(form, space, u)
         self.exact = given is None and not rules_interfere(residual)
         self._at_zero = lambda: with_rules(_without(residual, u), rules)
         self._underived = lambda: with_rules(_without_gradients(derived), rules)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
+from dolfinx_tdbcur.fem.columns.linear_solvers import Options
 from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings
-from dolfinx_tdbcur.fem.columns.strategies import Options
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.form_factors import FormFactors
@@ -164,7 +164,8 @@ class Model:
 
     def summary(self, findings: Findings) -> Findings:
         """Return what the solves of all groups have shown."""
-        return Findings.of_all(self.layout.across.allgather(replace(findings, bent=[])))
+        own = replace(findings, bent=[], complaints=findings.complaints | self.columns.complaints)
+        return Findings.of_all(self.layout.across.allgather(own))
 
     def bent_stages(self, findings: Findings, stages: list[Data]) -> list[bool]:
         """Tell for each stage whether some group found it too nonlinear to start from a guess."""
@@ -199,20 +200,24 @@ class Model:
     ) -> Linearisation:
         """Assemble one sample's Jacobian, for states whose norm is that of `weights` times them."""
         system, fixed, across = self._system, self._parts.boundary.dofs, self.layout.across
-        self.columns.forget()
         system.load(data, sample, past)
-        matrix = system.kept_jacobian(state)
-        sums = scaling.multiply(matrix, 1 / weights[:, None], absolute=True)[:, 0]
-        sums = np.nan_to_num(sums, posinf=0)
+        sums, diagonal = np.empty((2, self.space.owned))
+
+        def inspect() -> None:
+            sums[:] = scaling.multiply(system.matrix, 1 / weights[:, None], absolute=True)[:, 0]
+            diagonal[:] = system.diagonal()
+
+        with np.errstate(all="ignore"):
+            frozen = self.columns.frozen(state, inspect)
+        np.nan_to_num(sums, copy=False, posinf=0)
         inverses = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         gains = np.where(system.free, inverses, weights)
-        constraints = self.space.field_sums(1.0 * (system.diagonal() == 0) * system.free) > 0
-        with np.errstate(all="ignore"):
-            frozen = self.columns.frozen(state)
+        constraints = self.space.field_sums(1.0 * (diagonal == 0) * system.free) > 0
 
+        @np.errstate(all="ignore")
         def multiply(vectors: np.ndarray) -> np.ndarray:
             mine = vectors[:, portion(across, vectors.shape[1])]
-            product = stack(across, scaling.multiply(matrix, mine).T).T
+            product = stack(across, frozen.multiply(mine).T).T
             product[fixed] = vectors[fixed]
             # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
             return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
@@ -229,7 +234,7 @@ class Model:
             sums=sums,
             free=system.free,
             constraints=constraints,
-            work=frozen.work,
+            work=max(across.allgather(frozen.work)),
         )
 
     def chosen_rows(

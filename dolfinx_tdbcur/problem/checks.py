@@ -40,9 +40,9 @@ def check_unknown(u: Any) -> None:
         raise TypeError("The unknown and its mesh must be real float64. Remove their dtype=.")
 
 
-def check_form(form: Any, u: fem.Function, arity: int) -> None:
-    """Check the residual (arity 1) or the Jacobian (arity 2)."""
-    name, V = ("F", "J")[arity - 1], u.function_space
+def check_form(form: Any, u: fem.Function, name: str) -> None:
+    """Check the residual, F, or a bilinear form such as J."""
+    arity, V = 1 if name == "F" else 2, u.function_space
     if isinstance(form, (list, tuple)):
         raise TypeError(_BLOCKED)
     if not isinstance(form, ufl.Form):
@@ -55,11 +55,13 @@ def check_form(form: Any, u: fem.Function, arity: int) -> None:
     if any(argument.part() is not None for argument in arguments):
         raise TypeError(_BLOCKED)
     if not terms or any({a.number() for a in term} != set(range(arity)) for term in terms):
-        needs = ("a test function and no trial function", "a test and a trial function")[arity - 1]
-        raise ValueError(
-            f"{name} has the wrong arity: it must hold {needs}. In F, write the unknown as a "
-            "fem.Function, and multiply every term by the test function."
+        needs = (
+            "a test function and no trial function. In F, write the unknown as a fem.Function, and "
+            "multiply every term by the test function",
+            "a test and a trial function in every term. Write it with ufl.TrialFunction, or by "
+            "ufl.derivative",
         )
+        raise ValueError(f"{name} has the wrong arity: it must hold {needs[arity - 1]}.")
     if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
         raise ValueError(f"The test and trial functions of {name} must be on u.function_space.")
     check_terminals(form, V.mesh, name)

@@ -49,6 +49,8 @@ class RandomProblem(Facade[Statement]):
         petsc_options: Options for the SNES that solves samples in full, without a prefix.
         J: A Jacobian to use in place of the derived one. Write its mass term with `Dt(du)`, or
             leave that term out to have it derived.
+        P: A bilinear form from which the preconditioner is built, in place of the Jacobian. Its
+            mass term is given as that of `J`.
     """
 
     def __init__(
@@ -68,13 +70,16 @@ class RandomProblem(Facade[Statement]):
         update: Callable[[float], object] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         J: ufl.Form | None = None,
+        P: ufl.Form | None = None,
     ) -> None:
         checks.check_unknown(u)
-        V, forms = u.function_space, [F] if J is None else [F, J]
+        V = u.function_space
+        named = {"F": F} | {name: form for name, form in (("J", J), ("P", P)) if form is not None}
         with together(V.mesh.comm):
-            for arity, form in enumerate(forms, start=1):
-                checks.check_form(form, u, arity)
-            forms = measures.with_common_tags(forms)
+            for name, form in named.items():
+                checks.check_form(form, u, name)
+            forms = measures.with_common_tags(list(named.values()))
+            named = dict(zip(named, forms, strict=True))
             checks.check_time(t, update)
             random, table = parameter_table(samples, u, t)
             conditions = dirichlet.conditions(bcs, u)
@@ -113,8 +118,8 @@ class RandomProblem(Facade[Statement]):
         inside = [x for marker in markers_in(F) for x in terminals_in(marker.operand)]
         frozen = [item for item in inside if item not in {u, t, *random}]
         self._record = Statement(
-            V, forms[0], None if J is None else forms[1], order, bool(steady), inputs, conditions,
-            starts, weights, dict(petsc_options or {}), frozen,
+            V, forms[0], named.get("J"), named.get("P"), order, bool(steady), inputs,
+            conditions, starts, weights, dict(petsc_options or {}), frozen,
         )  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition
-from dolfinx_tdbcur.fem.columns.strategies import Options
+from dolfinx_tdbcur.fem.columns.linear_solvers import Options
 from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.equation import Equation
 from dolfinx_tdbcur.fem.rows.equations import Discretisation
@@ -32,6 +32,7 @@ class Statement:
         V: The unknown's space.
         form: The user's residual.
         jacobian: The user's Jacobian, if any.
+        preconditioner: The user's form for the preconditioner, if any.
         order: The order of the form in time, or 0 if it has no `Dt`.
         steady: It may be solved with no span of time.
         inputs: All that the problem reads, and the samples.
@@ -46,6 +47,7 @@ class Statement:
     V: fem.FunctionSpace
     form: ufl.Form
     jacobian: ufl.Form | None
+    preconditioner: ufl.Form | None
     order: int
     steady: bool
     inputs: Inputs
@@ -115,6 +117,9 @@ class Statement:
             boundary = Boundary(self.conditions, space, self.inputs)
         if how not in self._compiled:
             forms = stage_forms(self.form, self.jacobian, self.inputs, how)
-            equation = Equation(*forms, space, self.inputs)
+            preconditioner = self.preconditioner
+            if preconditioner is not None:
+                preconditioner = stage_forms(self.form, preconditioner, self.inputs, how)[1]
+            equation = Equation(*forms, space, self.inputs, preconditioner)
             self._compiled[how] = Discretisation(space, self.inputs, boundary, equation)
         return self._compiled[how]

@@ -23,15 +23,25 @@ from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.space import Space
 
 _MOST_ENTRIES = 8_000_000  # Of a rank's element tensors. Each takes tens of bytes in the tables.
+_INSERTION = 11.0  # Nanoseconds in which DOLFINx packs for an entry of those, and inserts it.
+
+
+def _is_native(form: PatchForm, space: Space) -> bool:
+    """Collective: the two assemblers communicate differently, so all ranks must choose the same."""
+    entries = space.comm.allreduce(form.tensor_entries, MPI.MAX)
+    return entries <= _MOST_ENTRIES and not space.V.element.needs_dof_transformations
+
+
+def extra_work(form: PatchForm, space: Space) -> float:
+    """Return the nanoseconds beside `form.work`, on all ranks, if DOLFINx must assemble it."""
+    return (
+        0.0 if _is_native(form, space) else _INSERTION * space.comm.allreduce(form.tensor_entries)
+    )
 
 
 def _runner(form: PatchForm, space: Space) -> Callable[[], np.ndarray] | None:
-    """Return the function that runs a form's kernels on the present values of its inputs.
-
-    Collective: the two assemblers communicate differently, so all ranks must choose the same.
-    """
-    entries = space.comm.allreduce(form.tensor_entries, MPI.MAX)
-    if entries > _MOST_ENTRIES or space.V.element.needs_dof_transformations:
+    """Return the function that runs a form's kernels on the present values of its inputs."""
+    if not _is_native(form, space):
         return None
     patch = form.whole
     values, copied = [], []

@@ -12,6 +12,7 @@ _PLUNGE = 1e-3  # A fall by this factor in one iteration is not the halving towa
 _FIRST_RATE = 0.3  # One ratio of residuals says little of the smooth part of the error.
 _ROUGHLY = 10.0  # An undamped step up to this many times the tolerance confirms a solution.
 _TINY = 1e-290
+_BRISK = 0.1  # An iteration that contracts so fast needs no residual to confirm its last update.
 
 
 class Convergence:
@@ -93,6 +94,22 @@ class Convergence:
             rate = max(rate, update if newton else _FIRST_RATE)
         rate = max(rate, inexactness, self._system.round_off)
         return rate < 1 and update * rate / (1 - rate) <= self._tol
+
+    def relative(self, step: np.ndarray) -> float:
+        """Return a step's length, relative to the field in which it is largest once it is taken."""
+        space, step = self._system.space, step / self._system.scales.by_dof
+        return float(
+            (space.field_norms(step) / (space.field_norms(self._state + step) + _TINY)).max()
+        )
+
+    def ends_at(self, state: np.ndarray, inexactness: float) -> bool:
+        """Tell by the rate so far whether the next iterate is accurate, before its residual."""
+        if not self._iteration or self.rate > _BRISK:
+            return False
+        moves = self._system.space.field_norms(state / self._system.scales.by_dof - self._state)
+        update = float((moves / self._sizes).max())
+        rate = max(self.rate, update / (self.update + _TINY), inexactness, self._system.round_off)
+        return rate <= _BRISK and update * rate / (1 - rate) <= self._tol
 
     def confirmed_by(self, step: np.ndarray) -> bool:
         """Tell whether an undamped step of Newton's method from the last iterate is short too."""

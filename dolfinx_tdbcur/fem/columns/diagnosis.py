@@ -76,7 +76,7 @@ def resolves_constants(system: System, solver: Newton, u: np.ndarray) -> bool:
 
 def is_singular(system: System) -> bool:
     """Tell by a factorisation of its own whether the matrix is finite, and yet has no inverse."""
-    solver = Newton(system, strategies(system.space, {}, "saddle").pivoting)
+    solver = Newton(system, strategies(system.space, {}).pivoting)
     try:
         if not np.isfinite(system.matrix.norm()):
             return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 from typing import Literal
 
 from mpi4py import MPI
@@ -10,9 +11,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_tdbcur.fem.columns import round_off
+from dolfinx_tdbcur.fem.columns import linear_work, round_off
 from dolfinx_tdbcur.fem.columns.convergence import Convergence
-from dolfinx_tdbcur.fem.columns.strategies import EXACT, Prefix, Strategy
+from dolfinx_tdbcur.fem.columns.guesses import Recycled
+from dolfinx_tdbcur.fem.columns.linear_solvers import Usage
+from dolfinx_tdbcur.fem.columns.strategies import EXACT, Prefix, Strategy, describe
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.lowrank.layout import total
 
@@ -21,17 +24,25 @@ Matrix = Literal["current", "old", "none"]
 of the same stage or sample, or of no use."""
 
 _REASON = PETSc.SNES.ConvergedReason
+_INDEFINITE = (
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT,
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC,
+)
 _SLOW = 0.03  # An old Jacobian that shrinks the error less than this in an iteration is renewed.
-_STALE = 10  # GMRES iterations after which a new LU factorisation is cheaper than going on.
+# Old factors are renewed once GMRES has spent the work of a factorisation on iterations beyond so
+# many in a solve, which even recent factors take.
+_USUAL = 2
 # GMRES does not see the error where its preconditioner is far too stiff. So that is renewed if its
 # diagonal is anywhere this many times the Jacobian's: when lagging, and to follow plain Newton.
 _UNLIKE = {True: 30.0, False: 3.0}
-_FORCING = {True: 1e-3, False: 1e-6}  # The linear tolerance, likewise.
+_LAGGING = 3e-3  # The linear tolerance with an old Jacobian, which itself gains about two digits.
+# That of plain Newton: a multiple of its own, within bounds. Looser steps may leave its branch.
+_PLAIN, _PLAIN_BOUNDS = 100.0, (1e-6, 1e-4)
+_MARGIN = 0.1  # The last step need only leave this share of the tolerance,
+_LOOSEST = 0.03  # but a Krylov residual that falls by less says nothing of the error.
 # Without a whole factorisation, an error in the weak terms hardly shows in a Krylov residual.
 _EVEN = 1e4  # From this contrast on, the linear tolerance is divided by it,
 _FINEST = 1e-10  # down to what such methods reach.
-_FACTORISING = 0.45  # Nanoseconds for the square of the factors' entries over their rows.
-_DISSECTED = 0.65  # The fill of nested dissection over entries times log2(rows), if PETSc hides it.
 _ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
 _PATIENCE = 3  # Iterations before a stall is first put down to round-off; then twice as many.
 _NO_DIGIT = 0.1  # With so much round-off in the factors, a stall does not pass.
@@ -46,8 +57,10 @@ class Newton:
         accurate: The last solve met the package's tolerance, not only the user's.
         noise: The norm of each field's round-off, if that is what ended it.
         misled: The Jacobian that the last solve was given slowed it.
-        factorisation: The work of one, in the units of the system's.
-        broken: An error unwound through the SNES, which cannot be used again.
+        unsymmetric: A default solver for symmetric and positive matrices met another.
+        usage: What the last solve asked of the linear solver.
+        has_hierarchy: Its preconditioner is multigrid.
+        broken: It must not be used again, as after an error that unwound through the SNES.
     """
 
     def __init__(self, system: System, strategy: Strategy) -> None:
@@ -64,19 +77,41 @@ class Newton:
         self._ksp = self.snes.getKSP()
         self.snes.setOptionsPrefix(self._prefix.name)
         self.snes.setFunction(self._residual, self._f)
-        self.snes.setJacobian(self._jacobian, system.matrix, self._factored or system.matrix)
+        source = self._factored or system.matrices[-1 if strategy.preconditioned else 0]
+        self.snes.setJacobian(self._jacobian, system.matrix, source)
         try:
             self.snes.setFromOptions()
+            describe(self._ksp.getPC(), system.space, strategy.options)
+        except ValueError:
+            self.destroy()
+            raise
         except PETSc.Error as error:
             self.destroy()
             raise ValueError(f"PETSc refuses the petsc_options. Correct them:\n{error}") from None
         if strategy.newton:
             self.snes.setConvergenceTest(self._test)
-        self.factorises = strategy.newton and self._ksp.getPC().getType() in EXACT
+        system.suggest_rigid_motions(source, strategy.options, system.unit)
+        kind = self._ksp.getPC().getType()
+        self.factorises = strategy.newton and kind in EXACT and not strategy.preconditioned
+        self.has_hierarchy = kind in linear_work.MULTIGRID
         self._direct = self.factorises and self._ksp.getType() == "preonly"
+        self._symmetric = strategy.default is not None and strategy.default.symmetric
         self._factored_version = self._proven = -1  # Of the system's matrix.
-        self._fill = self.factorisation = 0.0
-        self._contrast = 1.0
+        self._work: linear_work.LinearWork | None = None
+        self._contrast, self._excess, self._set_ups = 1.0, 0.0, 0
+        self.unsymmetric, self.usage = False, Usage()
+        recycles = system.equation.linear and strategy.tune_ksp and not self.factorises
+        self._recycled = Recycled(system.space) if recycles and strategy.scaled else None
+
+    @property
+    def factorisation(self) -> float:
+        """The work of setting the preconditioner up for a new matrix, once that is known."""
+        return self._work.set_up if self._work else 0.0
+
+    @property
+    def failed_linearly(self) -> bool:
+        """Whether it was the linear solver that ended the last solve."""
+        return bool(self.snes.getConvergedReason() == _REASON.DIVERGED_LINEAR_SOLVE)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -107,7 +142,10 @@ class Newton:
         self._renew = not (self._given or self._borrowed)
         self.accurate = self.misled = self._fresh = self._stated = self._final = False
         self._in_doubt, self.noise, self._patience = False, None, _PATIENCE
-        self._forcing = max(0.1 * tol, 1e-13) if linear else _FORCING[lag]
+        self._forcing = _LAGGING if lag else float(np.clip(_PLAIN * tol, *_PLAIN_BOUNDS))
+        if linear:
+            self._forcing = max(_MARGIN * tol, 1e-13)
+        self.usage, self._iteration = Usage(), -1
         self._x.array_w[:] = system.start_from(start) / system.unit
         collecting = gc.isenabled()
         try:
@@ -126,6 +164,12 @@ class Newton:
         finally:
             if collecting:
                 gc.enable()
+        if self.failed_linearly:
+            self.unsymmetric |= self._symmetric and self._ksp.getConvergedReason() in _INDEFINITE
+            system.work += self._ksp.getIterationNumber() * 2 * system.size.product
+        elif not self.strategy.newton:  # It has not counted its own linear solves.
+            iterations = self.snes.getLinearSolveIterations()
+            system.work += iterations * linear_work.expected_fill(system.space, system.size)
         if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
             return None
         u = self._x.array_r * system.unit
@@ -140,16 +184,24 @@ class Newton:
             and linear
             and system.equation.exact
         ):
-            self._proven = system.version if self._direct and not self.strategy.stated else -1
+            self._proven = -1 if self.strategy.stated else system.version
         exact = linear and system.equation.exact and not system.round_off
         self.accurate |= exact and self._direct and self._fresh
         return u
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        if self._final:  # These factors have solved a linear stage in one step before.
+        system = self._system
+        if self._final and not self._direct:  # The matrix gives the residual of a linear stage.
+            system.matrix.mult(self.snes.getSolutionUpdate(), self._answer)
+            f.array_w[:] = self._load.array_r - self._answer.array_r
+            system.work += system.size.product
+            return
+        u = x.array_r * system.unit
+        ends = self._lag and self._iteration > 0 and self._course.ends_at(u, self._inexactness())
+        if self._final or (ends and not self.strategy.stated):
             f.zeroEntries()
         else:
-            f.array_w[:] = self._system.residual(x.array_r * self._system.unit)
+            f.array_w[:] = system.residual(u)
 
     def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         """Assemble if that is due. PETSc factorises only a matrix that has changed."""
@@ -157,6 +209,9 @@ class Newton:
         if self._renew:
             system.jacobian(x.array_r * system.unit)
             self._borrowed = False
+            if self._symmetric and not system.is_symmetric():
+                self.unsymmetric = True
+                self._ksp.setTolerances(max_it=1)
         if matrices[0].handle != system.matrix.handle:
             matrices[0].assemble()  # A matrix-free operator takes the new iterate so.
         self._fresh = self._renew or self._given
@@ -166,13 +221,42 @@ class Newton:
         else:
             new = self._renew_factors()
         if new:
-            self._factored_version, system.work = system.version, system.work + self.factorisation
+            self._factored_version, self._excess = system.version, 0.0
+            self._set_ups += 1
             contrast = 1.0 if self.factorises else system.contrast()
             self._contrast = contrast if contrast > _EVEN else 1.0
-        if self.strategy.tune_ksp:
-            least = min(self._forcing, _FINEST)
-            self._ksp.setTolerances(rtol=max(self._forcing / self._contrast, least))
-        self._final = self._direct and self._proven == system.version and not system.round_off
+            if self._recycled is not None:
+                self._recycled.clear()
+        if self.strategy.tune_ksp and not self._direct:
+            self._prepare_krylov()
+        # This matrix has solved a linear stage in one step before.
+        self._final = self._proven == system.version and not system.round_off
+        if self._final and not self._direct:
+            self._final = not self._iteration and self._contrast == 1
+            self._f.copy(self._load)
+
+    def _prepare_krylov(self) -> None:
+        """Set the linear solver's first guess, and a tolerance that fits the likely update."""
+        update, recycled = np.inf, self._recycled
+        if self._iteration > 0:
+            update = self._course.update * max(self._course.rate, self._inexactness())
+        if recycled is not None:
+            guess = recycled.guess(self._f.array_r)
+            self.snes.getSolutionUpdate().array_w[:] = guess
+            self._ksp.setInitialGuessNonzero(len(recycled) > 0)
+            if len(recycled) and not self._iteration:
+                update = self._course.relative(-guess * self._system.unit) or np.inf
+        forcing = self._forcing
+        if update > 0 and not (self.strategy.binding or self._system.round_off):
+            forcing = max(forcing, min(_MARGIN * self._tol / update, _LOOSEST))
+        self._ksp.setTolerances(rtol=max(forcing / self._contrast, min(self._forcing, _FINEST)))
+
+    def _inexactness(self) -> float:
+        """Return the relative error that the linear solver may leave in an update."""
+        rtol = 0.0 if self._direct else float(self._ksp.rtol)
+        if self._contrast > 1:  # At one half, the error is taken to be as large as the update.
+            return max(rtol, min(rtol * self._contrast, 0.5))
+        return rtol
 
     def _renew_factors(self) -> bool:
         """Give the preconditioner the matrix if that is due, and use GMRES if they differ."""
@@ -191,29 +275,40 @@ class Newton:
             self._ksp.setType("preonly" if same else "gmres")
         return due
 
-    def _count_solves(self) -> None:
-        """Add the work of a linear solve, and have factors renewed that no longer serve."""
-        system, iterations = self._system, self._ksp.getIterationNumber()
-        if not self._fill:
-            pc, self._fill = self._ksp.getPC(), 2 * system.entries
-            if pc.getType() in ("lu", "cholesky"):
-                self._fill = max(
-                    pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"],
-                    system.entries,
-                )
-            elif self.factorises and system.space.V.mesh.topology.dim > 1:
-                self._fill = _DISSECTED * system.entries * np.log2(system.space.size)
-            self.factorisation = _FACTORISING * self._fill**2 / system.space.size
-            system.work += self.factorisation
-        work = self._fill if self._direct else (iterations + 1) * (self._fill + system.entries)
+    def _count(self, iterations: int, rtol: float) -> float:
+        """Add the work of a linear solve and of its set-up, and return that of an iteration."""
+        system, pc, first = self._system, self._ksp.getPC(), self._work is None
+        if self._work is None or pc.getType() == "fieldsplit":
+            self._work = linear_work.measured(pc, system.space, system.size)
+        own, set_ups, self._set_ups = self._work, self._set_ups, 0
+        each = own.apply + system.size.product
+        work = first * (own.first - own.set_up) + set_ups * own.set_up
+        work += own.apply + iterations * each
+        self.usage += Usage(first, set_ups, 1, -math.log10(max(rtol, _FINEST)), work)
         system.work += work
-        self.stale |= iterations > _STALE
+        return each
+
+    def _after_solve(self) -> None:
+        """Count a step's linear solve, keep its solution, and renew factors that no longer serve."""
+        system, recycled = self._system, self._recycled
+        iterations = 0 if self._direct else self._ksp.getIterationNumber()
+        each = self._count(iterations, self._ksp.rtol)
+        self._excess += max(iterations - _USUAL, 0) * each
+        self.stale |= self._excess > self.factorisation
+        if recycled is not None:
+            update = self.snes.getSolutionUpdate().array_r
+            recycled.add(update, system.matrix, symmetric=self._symmetric)
+            self._ksp.setInitialGuessNonzero(False)
+            system.work += recycled.work + system.size.product
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Stop when every field is accurate, and the user's tolerances are met too."""
         system, strategy, norm = self._system, self.strategy, norms[2]
+        self._iteration = iteration
+        if self.unsymmetric:
+            return _REASON.DIVERGED_LINEAR_SOLVE
         if iteration:
-            self._count_solves()
+            self._after_solve()
         if not np.isfinite(norm):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
         if norm == 0:
@@ -227,9 +322,7 @@ class Newton:
             self._course = Convergence(system, self._tol, u, residual)
             return _REASON.ITERATING
         course, sure = self._course, strategy.scaled or self._direct
-        inexactness = 0.0 if self._direct else self._ksp.rtol
-        if self._contrast > 1:  # At one half, the error is taken to be as large as the update.
-            inexactness = max(inexactness, min(inexactness * self._contrast, 0.5))
+        inexactness = self._inexactness()
         self.accurate |= course.reached(u, residual, inexactness, fresh=self._fresh, sure=sure)
         self._in_doubt = self.accurate and self._fresh and course.stalled
         if not self.accurate and course.vanished.any():
@@ -238,6 +331,10 @@ class Newton:
             step, self._patience = self.inverse(self._f.array_r), 2 * iteration
             self.noise = round_off.beneath(system, self.missed, u, step, course.unsettled)
             self.accurate = self.noise is not None
+        # If the next step is short and the last, a new Jacobian would not change where it ends.
+        rate = max(course.rate, inexactness)
+        if self._fresh and strategy.tune_ksp and not (self._direct or strategy.binding):
+            self._renew &= not (rate < _SLOW and course.update * rate**2 < _MARGIN * self._tol)
         self._fresh = False
         if self.accurate and (self._stated or not strategy.binding):
             return _REASON.CONVERGED_SNORM_RELATIVE
@@ -296,12 +393,13 @@ class Newton:
             self._ksp.setTolerances(_ROUGHLY, 0.0)
             self._ksp.solve(self._load, self._answer)
             self._ksp.setTolerances(rtol, atol)
+        if self._work:
+            self._count(0 if self.factorises else self._ksp.getIterationNumber(), _ROUGHLY)
         return self._answer.array_r * self._system.unit
 
     def missed(self, change: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Return by how much a step of Newton's method for a residual misses a change."""
         system = self._system
-        system.work += self._fill
         if self._direct:
             return change - self.inverse(residual)
         self._answer.array_w[:] = change / system.unit

@@ -1,7 +1,8 @@
-"""Fields that the equations fix only up to a constant, such as an enclosed flow's pressure."""
+"""What derivatives do not see: constants, as in an enclosed flow's pressure, and rigid motions."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -42,6 +43,28 @@ def _scalars(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield V
     for i in range(V.num_sub_spaces):
         yield from _scalars(V.sub(i))
+
+
+def rigid_motions(space: Space, unit: np.ndarray) -> np.ndarray:
+    """Return the translations and rotations over `unit`, as orthonormal rows (k, owned).
+
+    There are none unless the unknown is a vector in space, with values at points as its DOFs.
+    """
+    V, dimension = space.V, space.V.mesh.geometry.dim
+    if not 1 < V.dofmap.bs == dimension or not V.element.interpolation_ident:
+        return np.zeros((0, space.owned))
+    x = V.tabulate_dof_coordinates()[: space.owned // dimension, :dimension]
+    x = x - total(space.comm, x.sum(axis=0)) * dimension / space.size
+    axes = np.eye(dimension)
+    motions = [np.broadcast_to(axis, x.shape) for axis in axes]
+    for i, j in itertools.combinations(range(dimension), 2):
+        motions.append(np.outer(x[:, i], axes[j]) - np.outer(x[:, j], axes[i]))
+    rows = np.reshape(motions, (len(motions), -1)) * (space.field_maxima(unit).min() / unit)
+    for k, row in enumerate(rows):
+        for _ in range(2):  # Gram-Schmidt, twice for accuracy.
+            row -= total(space.comm, rows[:k] @ row) @ rows[:k]
+        row /= np.sqrt(total(space.comm, np.array([row @ row]))[0]) or 1
+    return rows
 
 
 def levels(space: Space, free: np.ndarray) -> list[Level]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,6 +21,8 @@ _LEAST_UNIT = 1e-200  # Its inverse, and the squares of values down to 1e-308 in
 _UNDERFLOW = 1e-290  # Below it, products with the weights of small cells lose digits.
 _MILD = 25.0  # A diagonal within this many times its row's sum takes ILU under ten iterations.
 _OUTGROWN = 1e3  # A linear solver neglects a field that is this much smaller than its unit.
+_BLOCK = 32  # Vectors in one product. More take memory, and gain nothing.
+_WORTH_BLOCKS = 1e5  # Entries on a rank from which a blocked product repays its set-up.
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,15 @@ class Scales:
             return shares / _power_of_two(np.array([shares @ self.blocks @ shares])) / top
         return 1 / _power_of_two(self.blocks @ shares) / top
 
+    def growth(self, space: Space, u: np.ndarray) -> float:
+        """Return the power of two by which a state most exceeds its units."""
+        return float(_power_of_two(space.field_maxima(np.abs(u)) / self.units).max())
+
+    def times(self, factor: float) -> Scales:
+        """Return the scales of a multiple of the state."""
+        units, by_dof, noise = (factor * part for part in (self.units, self.by_dof, self.noise))
+        return replace(self, units=units, by_dof=by_dof, noise=noise)
+
     def outgrown_by(self, space: Space, u: np.ndarray) -> bool:
         """Tell whether the units are far from those of a state."""
         peaks = space.field_maxima(np.abs(u))
@@ -59,18 +71,62 @@ class Scales:
         return bool(far.any() or 0 < ratios.max() < 1 / _OUTGROWN)
 
 
+@contextlib.contextmanager
+def dense(matrix: PETSc.Mat, *blocks: np.ndarray) -> Iterator[list[PETSc.Mat]]:
+    """Lend a block of vectors that a matrix takes, and one that it gives, as PETSc's matrices.
+
+    Each is an array (k, owned), with which PETSc shares its memory if that is in C's order.
+    """
+    lent = [
+        PETSc.Mat().createDense(
+            (sizes, (PETSc.DECIDE, len(block))),
+            array=np.ascontiguousarray(block).reshape(-1),
+            comm=matrix.getComm(),
+        )
+        for sizes, block in zip(matrix.getSizes()[::-1], blocks, strict=False)
+    ]
+    try:
+        yield lent
+    finally:
+        for item in lent:
+            item.destroy()
+
+
+def _mapped(matrix: PETSc.Mat, change: Callable[[np.ndarray], object]) -> PETSc.Mat:
+    """Return a new matrix, with entries that a function has changed in place."""
+    entries = matrix.getValuesCSR()
+    change(entries[2])
+    sizes, block, comm = matrix.getSizes(), matrix.getBlockSize(), matrix.getComm()
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, entries, bsize=block, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=entries, comm=comm)
+
+
+def finite_copy(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy, with zeros for such entries as the derivative of sqrt(u) at zero."""
+    if np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+        return matrix.copy()
+    return _mapped(matrix, lambda values: np.nan_to_num(values, copy=False, posinf=0, neginf=0))
+
+
 def multiply(matrix: PETSc.Mat, vectors: np.ndarray, *, absolute: bool = False) -> np.ndarray:
     """Return A @ vectors, or |A| @ vectors, for vectors (owned, k)."""
     if absolute:
-        starts, columns, values = matrix.getValuesCSR()
-        sizes, entries = matrix.getSizes(), (starts, columns, np.abs(values))
-        matrix = PETSc.Mat().createAIJ(sizes, csr=entries, comm=matrix.getComm())
+        matrix = _mapped(matrix, lambda values: np.abs(values, out=values))
     source, target = matrix.createVecs()
-    result = np.empty(vectors.shape[::-1])
-    for vector, product in zip(vectors.T, result, strict=True):
-        source.array_w[:] = vector
-        matrix.mult(source, target)
-        product[:] = target.array_r
+    result = np.empty((vectors.shape[1], target.getLocalSize()))
+    entries = matrix.getInfo()["nz_used"] if len(result) > 3 else 0
+    if entries > _WORTH_BLOCKS * matrix.getComm().size:
+        for start in range(0, len(result), _BLOCK):
+            with dense(matrix, vectors.T[start : start + _BLOCK]) as (block,):
+                product = matrix.matMult(block)
+                result[start : start + _BLOCK] = product.getDenseArray().T
+                product.destroy()
+    else:
+        for vector, row in zip(vectors.T, result, strict=True):
+            source.array_w[:] = vector
+            matrix.mult(source, target)
+            row[:] = target.array_r
     for item in (source, target, *([matrix] if absolute else [])):
         item.destroy()
     return result.T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import get_args
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.frozen import FrozenJacobian
+from dolfinx_tdbcur.fem.columns.guesses import Misses
+from dolfinx_tdbcur.fem.columns.linear_solvers import Choice, Kind, LinearSolver, Options
 from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
-from dolfinx_tdbcur.fem.columns.strategies import Kind, Options, strategies
+from dolfinx_tdbcur.fem.columns.strategies import names_solver, strategies
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data
 
@@ -18,6 +21,8 @@ _SOUND_DATA = 0.01  # Quadrature and interpolation of data that balance move a s
 _BLURRED = 1e-4  # Round-off above the default `tol` is worth a warning.
 _NOISE_MARGIN = 10.0  # Round-off is measured once, and differs among samples and steps.
 _BALANCINGS = 3  # Each gains the digits of a finite difference.
+# Scales that keep a matrix symmetric weigh each field by its energy, and so hide far smaller ones.
+_ALIKE = 1e3
 _SINGULAR = (
     "its Jacobian is singular",
     "Look for a field, or a part of the mesh, that no condition or term holds in place, such as a "
@@ -48,6 +53,12 @@ _RELEASED = (
 _NOT_UNIQUE = (
     "The Jacobian is singular, since nothing fixes the level of a field on which the coefficients "
     "depend. The result is one solution of many. Give that field a Dirichlet condition."
+)
+_UNSOLVED = (
+    "The linear solver failed on the Jacobian that weighs the samples' residuals, so samples with "
+    "large errors may have been overlooked. The validation samples are not affected. Choose a "
+    "stronger preconditioner in petsc_options, or leave the choice to the package; if you did, look "
+    "for a state at which the Jacobian is singular."
 )
 
 
@@ -109,15 +120,25 @@ class ColumnSolver:
     A stiff, nonlinear stage has several solutions, and the right one is that which Newton's method
     finds from the state before. A guess and an old Jacobian are faster, but may lead to another.
     So their result stands only if the equation is nearly linear between that and the state before.
+
+    Attributes:
+        misses: What extrapolation missed in the window's columns.
+        complaints: The warnings that frozen Jacobians have given cause for.
     """
 
     def __init__(self, system: System, options: Options) -> None:
-        self.system = system
-        self._solvers: dict[tuple[Kind, str], Newton] = {}
+        self.system, self._options, self._has_form = system, options, len(system.matrices) > 1
+        self._solvers: dict[tuple[str, LinearSolver | None], Newton] = {}
         self._frozen: FrozenJacobian | None = None
-        self._strategies = {
-            kind: strategies(system.space, options, kind) for kind in get_args(Kind)
-        }
+        self._ways = strategies(system.space, options, has_form=self._has_form)
+        self.misses, self.complaints = Misses(system.space), dict[str, str]()
+
+        def choices(*, lagging: bool) -> dict[Kind, Choice]:
+            kinds = () if names_solver(options) else get_args(Kind)
+            return {k: Choice(system.space, system.size, k, lagging=lagging) for k in kinds}
+
+        self._choices = choices(lagging=not system.equation.linear)
+        self._frozen_choices = choices(lagging=False)
         self.forget()
 
     def destroy(self) -> None:
@@ -130,7 +151,7 @@ class ColumnSolver:
         self.system.destroy()
 
     def forget(self) -> None:
-        """Drop all that earlier solves left, so that the next do not depend on them."""
+        """Drop the scales, Jacobians and factors of earlier solves. The choice of solver stays."""
         self._borrow, self._sample = True, -1
         self._calibrated: tuple[int, bool] | None = None  # On which sample, and whether scaled.
         self._holder: tuple[Data, int] | None = None  # The stage and sample whose Jacobian it is.
@@ -157,14 +178,15 @@ class ColumnSolver:
             tol: The error to reach, relative to each field.
             findings: Collects what the solve shows.
             guess: A better start. Without one, no shortcut is taken.
-            lasting: Many stages of this sample follow, so it gets a factorisation of its own.
+            lasting: Many stages of this sample follow, so a linear one gets factors of its own.
 
         Raises:
             StageFailure: Newton's method failed, whatever the strategy.
         """
         system, self.findings, work = self.system, findings, self.system.work
         system.load(data, sample, past)
-        if sample != self._sample and lasting and not system.equation.uniform:
+        own = system.equation.linear and not system.equation.uniform
+        if sample != self._sample and lasting and own:
             for solver in self._solvers.values():
                 solver.stale = True
         self._data, self._sample, self._tol = data, sample, tol
@@ -180,14 +202,24 @@ class ColumnSolver:
         findings.factorisation = self._last.factorisation
         return u
 
-    def frozen(self, state: np.ndarray) -> FrozenJacobian:
-        """Return the loaded stage's Jacobian at a state. It serves until the next is asked for."""
+    def frozen(self, state: np.ndarray, inspect: Callable[[], None]) -> FrozenJacobian:
+        """Return the loaded stage's Jacobian at a state. It serves until the next is asked for.
+
+        `inspect` is called while the system's matrix is that Jacobian, with no scale or condition.
+        """
+        system = self.system
         self.forget()
-        self.system.calibrate(state, scaled=True, symmetric=False)
         if self._frozen:
             self._frozen.destroy()
-        strategy = strategies(self.system.space, {}, self._kind(repeated=True)).tuned
-        self._frozen = FrozenJacobian(self.system, strategy)
+            self._frozen = None
+        system.measure(state)
+        inspect()
+        choice = self._frozen_choices.get(self._kind(repeated=True))
+        self._frozen = FrozenJacobian(
+            system, self._options, choice, lambda: self.complaints.update(duals=_UNSOLVED)
+        )
+        self._scale(state, choice, scaled=self._ways.finishing.scaled)
+        self._frozen.freeze()
         return self._frozen
 
     def _kind(self, *, repeated: bool) -> Kind:
@@ -195,6 +227,22 @@ class ColumnSolver:
         scales = self.system.scales
         mild = scales.mild and not repeated
         return "saddle" if scales.constraints.any() else "mild" if mild else "stiff"
+
+    def _choice(self, way: str) -> Choice | None:
+        """Return the default linear solvers for the Jacobian at hand, if a way uses them."""
+        listed = way == "tuned" and self._ways.tuned.newton
+        return (
+            self._choices.get(self._kind(repeated=self.system.equation.linear)) if listed else None
+        )
+
+    def _scale(self, u: np.ndarray, choice: Choice | None, *, scaled: bool) -> None:
+        """Calibrate the measured system, and keep it symmetric if the linear solver can use that."""
+        system, scales = self.system, self.system.scales
+        wanted = choice is not None and choice.gains_by_symmetry and not self._has_form
+        wanted &= "ksp_pc_side" not in self._options  # CG has only one.
+        alike = scales.units.max() <= _ALIKE * scales.units.min()
+        system.symmetric = wanted and alike and system.is_symmetric(scales.by_dof)
+        system.calibrate(u, scaled=scaled, symmetric=system.symmetric or self._ways.tuned.symmetric)
 
     def _balanced(self, u: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Meet the equations that the pins replaced, and put the free constants' means at zero."""
@@ -222,7 +270,7 @@ class ColumnSolver:
 
     def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
         system, tol = self.system, self._tol
-        if self._strategies["stiff"].tuned.scaled:
+        if self._ways.tuned.scaled:
             u = self._attempt("tuned", guess, lag=True)
             good = u is not None and self._last.accurate
             if u is not None and good and diagnosis.is_straight(system, self._last, u, before, tol):
@@ -242,19 +290,33 @@ class ColumnSolver:
             if way == "direct" and (self._last.factorises or not system.round_off):
                 break
             u = self._attempt(way, before)
+            if u is None and self._last.failed_linearly:
+                u = self._by_later_solvers(way, before)
             if u is not None and not self._last.accurate:
                 u = self._finish(u)
             if u is not None:
                 return u
             causes[way], self._calibrated = self._last.cause(), None
         # A failed iteration may end at any Jacobian, so it is the first that is judged.
-        self._calibrate(before, scaled=True)
+        self._calibrate(before, "direct")
         self._calibrated = None
         if not (diagnosis.is_singular(system) or diagnosis.lacks_level(system, before)):
             raise StageFailure(causes["pivoting"])
         if not system.release(before):
             raise StageFailure(*_SINGULAR)
         return self._plain(before)
+
+    def _by_later_solvers(self, way: str, before: np.ndarray) -> np.ndarray | None:
+        """Go down the list of linear solvers. If all fail, it is the stage's fault, and all stay."""
+        if (choice := self._choice(way)) is None:
+            return None
+        left = choice.left
+        while self._last.failed_linearly and choice.drop():
+            self._calibrated = None
+            if (u := self._attempt(way, before)) is not None:
+                return u
+        choice.left = left
+        return None
 
     def _finish(self, u: np.ndarray) -> np.ndarray | None:
         """Go on from where the user's options stopped. Return None if the Jacobian is singular."""
@@ -265,12 +327,15 @@ class ColumnSolver:
         return u
 
     def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
-        system, scaled = self.system, getattr(self._strategies["stiff"], way).scaled
+        system, scaled = self.system, getattr(self._ways, way).scaled
         new = self._calibrated is None or self._calibrated[1] != scaled
-        matrix = self._calibrate(start, scaled=scaled) if new else self._matrix()
+        matrix = self._calibrate(start, way) if new else self._matrix()
         u = self._run(way, start, matrix, lag)
         if u is not None and system.scales.outgrown_by(system.space, u):
-            u = self._run(way, u, self._calibrate(u, scaled=scaled), lag)
+            if system.equation.linear and system.grow_to(u):
+                self.findings.noise.append(system.scales.noise)
+            else:
+                u = self._run(way, u, self._calibrate(u, way), lag)
         doubtful = new or system.round_off or self._last.noise is not None
         if u is not None and self._last.factorises and doubtful:
             known = system.round_off
@@ -301,13 +366,16 @@ class ColumnSolver:
         if error > max(self._tol, _BLURRED):
             findings.complaints["round-off"] = _ILL_CONDITIONED.format(error)
 
-    def _calibrate(self, u: np.ndarray, *, scaled: bool) -> Matrix:
-        self.system.calibrate(u, scaled=scaled, symmetric=self._strategies["stiff"].tuned.symmetric)
+    def _calibrate(self, u: np.ndarray, way: str) -> Matrix:
+        scaled = getattr(self._ways, way).scaled
+        self.system.measure(u)
+        self._scale(u, self._choice(way), scaled=scaled)
         self._calibrated = self._sample, scaled
         self.findings.noise.append(self.system.scales.noise)
         self.findings.constraints.update(np.flatnonzero(self.system.scales.constraints).tolist())
         for solver in self._solvers.values():
             solver.stale = True
+            solver.broken |= solver.has_hierarchy  # Its interpolation is for the old scales.
         return "current"
 
     def _matrix(self) -> Matrix:
@@ -324,13 +392,27 @@ class ColumnSolver:
         return "old" if self._borrow and data is self._data else "none"
 
     def _run(self, way: str, start: np.ndarray, matrix: Matrix, lag: bool) -> np.ndarray | None:
-        key = (self._kind(repeated=self.system.equation.linear), way)
-        if key in self._solvers and self._solvers[key].broken:
+        system, choice = self.system, self._choice(way)
+        default = choice.solver(symmetric=system.symmetric) if choice else None
+        if (key := (way, default)) in self._solvers and self._solvers[key].broken:
             self._solvers.pop(key).destroy()
         if key not in self._solvers:
-            self._solvers[key] = Newton(self.system, getattr(self._strategies[key[0]], way))
+            self._release(default)
+            ways = strategies(system.space, self._options, default, has_form=self._has_form)
+            self._solvers[key] = Newton(system, getattr(ways, way))
         self._last = solver = self._solvers[key]
         u = solver.solve(start, self._tol, matrix, lag=lag)
         self.findings.iterations += solver.snes.getIterationNumber()
         self._borrow &= not solver.misled
+        if choice and solver.unsymmetric:
+            choice.symmetric = False
+            return self._run(way, start, self._calibrate(start, way), lag)
+        if choice and u is not None:
+            choice.count(solver.usage)
         return u
+
+    def _release(self, successor: LinearSolver | None) -> None:
+        """Free the memory of the default solver that another replaces."""
+        for way, default in list(self._solvers):
+            if successor and default and default.kind == successor.kind:
+                self._solvers.pop((way, default)).destroy()

@@ -1,29 +1,22 @@
-"""The default PETSc solvers for columns, and how a user's options change them."""
+"""The ways to solve a stage, as PETSc options, and how a user's options change them."""
 
 from __future__ import annotations
 
 import itertools
 import re
 import weakref
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_tdbcur.fem.space import Space
-
-Options = Mapping[str, object]
-Kind = Literal["mild", "stiff", "saddle"]
-"""A Jacobian that is well conditioned, any other, or one with zeros on its diagonal."""
+from dolfinx_tdbcur.fem.columns.linear_solvers import LinearSolver, Options, pivoting
+from dolfinx_tdbcur.fem.space import Space, cell_dofs
 
 EXACT = ("lu", "cholesky", "redundant")
 """The preconditioners that are whole factorisations."""
 
-_REDUNDANT = 100_000  # DOFs up to which each rank factorises all faster than MUMPS does a part.
-_CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
-_DIRECT_IN_3D = 8000  # DOFs from which the fill of LU outweighs GMRES with ILU,
-_MULTIGRID = 300_000  # and from which multigrid repays its set-up.
 # From an overshoot by many decades, Newton's method comes back by one bit in each iteration.
 _ITERATIONS = {True: 50, False: 200}
 _SYMMETRIC = {"cg", "cr", "minres", "symmlq", "pipecg", "cholesky", "icc"}
@@ -39,6 +32,10 @@ _NOT_NEWTON = re.compile(r"snes_type=(?!newtonls$|ksponly$).*|(npc_|snes_mf|snes
 # A solve that fails in every way is an error in any case. The others would overwrite the Jacobian,
 # which later solves read, and they do not change a solution.
 _IGNORED = ("error_if_not_converged", "pc_factor_in_place", "ksp_diagonal_scale")
+# These define the splits of `fieldsplit`.
+_SPLITS = re.compile(r"pc_fieldsplit_(detect_saddle_point|block_size|\d+_fields)")
+# These are for Newton's method and for the accuracy of its steps, and not for other linear solves.
+_OF_NEWTON = re.compile(r"snes_|npc_|ksp_(\w*tol|max_it)$")
 _serial = itertools.count()
 
 
@@ -54,7 +51,9 @@ class Strategy:
         binding: They set that test, so it must be met, besides the package's.
         lag_factors: An LU factorisation preconditions later Jacobians until GMRES slows.
         tune_ksp: The linear tolerance follows Newton's.
-        symmetric: The linear solver needs a symmetric matrix.
+        symmetric: The user's linear solver needs a symmetric matrix.
+        default: The package's linear solver, if it is one of its list.
+        preconditioned: The preconditioner is built from the user's form for it.
         newton: It is Newton's method, whose updates tell the error. Any other runs as it would in
             `NonlinearProblem`, and Newton's method goes on from its result.
     """
@@ -66,6 +65,8 @@ class Strategy:
     lag_factors: bool
     tune_ksp: bool
     symmetric: bool
+    default: LinearSolver | None
+    preconditioned: bool
     newton: bool = True
 
 
@@ -84,62 +85,63 @@ class Strategies(NamedTuple):
     direct: Strategy
 
 
-def _direct(space: Space, *, pivoting: bool) -> Options:
-    options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-    if pivoting or space.comm.size > 1:
-        for package in ("mumps", "superlu_dist"):
-            if PETSc.Sys.hasExternalPackage(package):
-                return options | {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 80}
-        if space.comm.size > 1:
-            return {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "lu"}
-    if space.V.mesh.topology.dim == 1:
-        options["pc_factor_mat_ordering_type"] = "rcm"
-    return options
+def _cleaned(user: Options) -> dict[str, object]:
+    return {k.lstrip("-"): v for k, v in user.items() if not k.endswith(_IGNORED)}
 
 
-def _fast(space: Space, kind: Kind) -> Options:
-    dimension, element = space.V.mesh.topology.dim, space.V.ufl_element()
-    large, costly = dimension == 3 and space.size > _DIRECT_IN_3D, space.size > _CHEAP_FACTORISATION
-    nodal = element.sobolev_space.name == "H1" and not (element.is_mixed or kind == "saddle")
-    if nodal and (large or (kind == "mild" and dimension > 1 and costly)):
-        multigrid = space.size > _MULTIGRID and space.fields == 1 and kind != "mild"
-        preconditioner = "gamg" if multigrid else "bjacobi"
-        return {"ksp_type": "gmres", "pc_type": preconditioner, "ksp_max_it": 500}
-    options = _direct(space, pivoting=kind == "saddle" or large)
-    if space.comm.size > 1 and kind != "saddle" and not large and space.size < _REDUNDANT:
-        ordering = "rcm" if dimension == 1 else "nd"
-        options = {"ksp_type": "preonly", "pc_type": "redundant"}
-        options |= {"redundant_pc_type": "lu", "redundant_pc_factor_mat_ordering_type": ordering}
-    if dimension > 1 and costly:
-        return {**options, "ksp_type": "gmres", "ksp_max_it": 60}
-    return options
+def names_solver(user: Options) -> bool:
+    """Tell whether the user's options choose the linear solver."""
+    return not {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}.isdisjoint(_cleaned(user))
 
 
-def strategies(space: Space, user: Options, kind: Kind) -> Strategies:
-    """Return the strategies for a space and a kind of Jacobian."""
-    user = {k.lstrip("-"): v for k, v in user.items() if not k.endswith(_IGNORED)}
-    own_solver = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}.isdisjoint(user)
+def _linear(space: Space, given: Options, default: LinearSolver | None) -> dict[str, object]:
+    """Return the options of the linear solver that the given ones complete."""
+    if not names_solver(given):
+        return dict(default.options(space)) if default else pivoting(space)
+    whole = "pc_factor_mat_solver_type" in given or given.get("ksp_type") == "preonly"
+    return pivoting(space) if given.get("pc_type", "lu" if whole else "") in EXACT[:2] else {}
+
+
+def _for_any_solve(user: Options) -> dict[str, object]:
+    return {key: value for key, value in _cleaned(user).items() if not _OF_NEWTON.match(key)}
+
+
+def rough_options(space: Space, user: Options, default: LinearSolver | None) -> Options:
+    """Return the options of a linear solver outside Newton's method."""
+    return _linear(space, user, default) | _for_any_solve(user)
+
+
+def strategies(
+    space: Space, user: Options, default: LinearSolver | None = None, *, has_form: bool = False
+) -> Strategies:
+    """Return the strategies, given the default linear solver and whether the user gave a `P`."""
+    user, own_solver = _cleaned(user), not names_solver(user)
     symmetric = not _SYMMETRIC.isdisjoint({user.get("ksp_type"), user.get("pc_type")})
 
     def strategy(given: Options, search: str = "basic", *, tuned: bool = False) -> Strategy:
-        linear = _fast(space, kind) if tuned and own_solver else _direct(space, pivoting=True)
-        if given.get("pc_type", "lu") not in ("lu", "cholesky"):
-            linear = {}
+        chosen = default if tuned and own_solver else None
+        preconditioned = has_form and (tuned or names_solver(given))
+        linear = _linear(space, given, chosen)
+        if preconditioned and linear.get("ksp_type") == "preonly":
+            linear["ksp_type"] = "gmres"
         options = {"snes_type": "newtonls", "snes_linesearch_type": search, **linear}
         options |= {"snes_max_it": _ITERATIONS[tuned], **given}
         scaled = all(_BLIND_TO_SCALE.fullmatch(f"{key}={value}") for key, value in given.items())
         iterative = options.get("ksp_type") != "preonly"
+        factors = own_solver and options["pc_type"] in EXACT and not preconditioned
         return Strategy(
             options,
             scaled,
             stated=given is user and bool(user),
             binding=not _STOPPING.isdisjoint(given),
-            lag_factors=scaled and own_solver and iterative and options["pc_type"] in EXACT,
+            lag_factors=scaled and iterative and factors,
             tune_ksp=iterative and "ksp_rtol" not in given,
             symmetric=symmetric,
+            default=chosen,
+            preconditioned=preconditioned,
         )
 
-    solvers = {k: v for k, v in user.items() if not re.match(r"snes_|npc_|ksp_(\w*tol|max_it)$", k)}
+    solvers = _for_any_solve(user)
     finishing, direct = strategy(solvers), strategy({})
     if not any(_NOT_NEWTON.fullmatch(f"{key}={value}") for key, value in user.items()):
         tuned = strategy(user, tuned=True)
@@ -150,6 +152,24 @@ def strategies(space: Space, user: Options, kind: Kind) -> Strategies:
         linear = {}
     other = replace(finishing, options=linear | user, scaled=False, tune_ksp=False, newton=False)
     return Strategies(other, finishing, strategy(solvers, "bt"), finishing, direct)
+
+
+def describe(pc: PETSc.PC, space: Space, options: Options) -> None:
+    """Give `fieldsplit` the parts of a mixed space as its splits, unless the options have others."""
+    if pc.getType() != "fieldsplit" or any(_SPLITS.fullmatch(key) for key in options):
+        return
+    V = space.V
+    if V.num_sub_spaces < 2:
+        raise ValueError(
+            "petsc_options ask for pc_type fieldsplit, but the unknown has only one field. Choose "
+            "another preconditioner, or put the fields into one space with basix.ufl.mixed_element."
+        )
+    for i in range(V.num_sub_spaces):
+        dofs = np.unique(cell_dofs(V.sub(i)))
+        labels = space.labels[dofs[dofs < space.owned]].astype(PETSc.IntType)
+        split = PETSc.IS().createGeneral(labels, comm=pc.getComm())
+        pc.setFieldSplitIS((str(i), split))
+        split.destroy()
 
 
 class Prefix:

@@ -10,7 +10,9 @@ from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.columns import null_space, scaling
-from dolfinx_tdbcur.fem.columns.assembly import matrix_assembler, vector_assembler
+from dolfinx_tdbcur.fem.columns.assembly import extra_work, matrix_assembler, vector_assembler
+from dolfinx_tdbcur.fem.columns.linear_solvers import Options
+from dolfinx_tdbcur.fem.columns.linear_work import Size
 from dolfinx_tdbcur.fem.columns.null_space import Level
 from dolfinx_tdbcur.fem.data import Data, Inputs
 from dolfinx_tdbcur.fem.equation import Equation
@@ -24,6 +26,7 @@ _CANCELLED = 1e-13  # A sum of terms that is this share of their size is zero.
 _CALL = 8e4  # Nanoseconds beside the kernels: in Python,
 _BY_DOF, _BY_ENTRY = 10.0, 5.0  # and in PETSc.
 _SHIFT = 100.0  # A constant of this many units stands out from the round-off of other terms.
+_SKEW = 1e-9  # A row and its column that differ by this share of their size differ by round-off.
 
 
 class System:
@@ -33,8 +36,10 @@ class System:
 
     Attributes:
         matrix: The last Jacobian assembled.
-        version: Counts those.
-        entries: The number of its entries.
+        matrices: That, and the matrix of the user's form for the preconditioner, if there is one.
+        symmetric: At the last calibration it was symmetric, and the scales keep it so.
+        version: Counts the Jacobians.
+        entries: The number of their entries.
         work: The nanoseconds of all work so far, estimated from counts.
         scales: The sizes of the fields, at the last calibration.
         levels: The constants that no Dirichlet condition fixes.
@@ -54,6 +59,10 @@ class System:
     ) -> None:
         self.equation, self.space, self._inputs, self._boundary = equation, space, inputs, boundary
         self.matrix, self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
+        self.matrices, self.symmetric = [self.matrix], False
+        if equation.preconditioner is not None:
+            matrix, self._assemble_preconditioner = matrix_assembler(equation.preconditioner, space)
+            self.matrices.append(matrix)
         self._unit_vector, self._gain_vector = self.matrix.createVecs()
         self._residual = la.vector(space.V.dofmap.index_map, space.V.dofmap.index_map_bs)
         self._assemble_residual = vector_assembler(equation.residual, space)
@@ -73,13 +82,15 @@ class System:
         self.entries = float(self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"])
         self.residual_work = space.comm.allreduce(equation.residual.work)
         self.jacobian_work = space.comm.allreduce(equation.jacobian.work) + _BY_ENTRY * self.entries
+        self.size = Size(space.size, self.entries)
+        self._vector_work = self.residual_work + extra_work(equation.residual, space)
+        self._matrix_work = self.jacobian_work + extra_work(equation.jacobian, space)
         self._data: Data | None = None
-        self._kept = PETSc.Mat()
 
     def destroy(self) -> None:
         """Free the PETSc objects, and the communicators that they hold."""
         vectors = self._unit_vector, self._gain_vector, self._probe, self._product
-        for item in (self.matrix, self._kept, *vectors):
+        for item in (*self.matrices, *vectors):
             item.destroy()
 
     def load(self, data: Data, sample: int, past: np.ndarray) -> None:
@@ -131,7 +142,7 @@ class System:
         self._set(self._inputs.state, u)
         dofs, residual = self._boundary.dofs, self._residual.array
         self._assemble_residual(residual)
-        self.work += self.residual_work + _CALL + _BY_DOF * self.space.size
+        self.work += self._vector_work + _CALL + _BY_DOF * self.space.size
         self._lift = self._lift and self._misses_data(u)
         if self._lift:
             forms, state = [self.equation.jacobian.compiled], [self._inputs.state.x.array]
@@ -164,24 +175,62 @@ class System:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
         self._set(self._inputs.state, u)
         self._assemble_jacobian()
-        self.version, self.work = self.version + 1, self.work + self.jacobian_work
+        self.version, self.work = self.version + 1, self.work + self._matrix_work
         return self.matrix
 
-    def kept_jacobian(self, u: np.ndarray) -> PETSc.Mat:
-        """Return a copy of `raw_jacobian`, which stays as it is until the next call."""
-        self._kept.destroy()
-        self._kept = self.raw_jacobian(u).copy()
-        return self._kept
+    @property
+    def held(self) -> np.ndarray:
+        """Whether each owned DOF has a Dirichlet condition or a pin."""
+        return ~self.free | np.isin(self.space.labels[: self.space.owned], self._pins())
+
+    def edges(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Return the columns and the rows of `matrix` at the DOFs that are `held`."""
+        labels, comm = self.space.labels[: self.space.owned].astype(PETSc.IntType), self.matrix.comm
+        every, held = (PETSc.IS().createGeneral(i, comm=comm) for i in (labels, labels[self.held]))
+        edges = self.matrix.createSubMatrix(every, held), self.matrix.createSubMatrix(held, every)
+        every.destroy()
+        held.destroy()
+        return edges
 
     def jacobian(self, u: np.ndarray) -> None:
         """Assemble the derivative of the scaled residual at `u` into `matrix`."""
         self.raw_jacobian(u)
-        self._scale_jacobian()
+        self._scale_jacobian(u)
 
-    def _scale_jacobian(self) -> None:
-        self.matrix.diagonalScale(self._gain_vector, self._unit_vector)
-        self.matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
+    def _scale_jacobian(self, u: np.ndarray) -> None:
+        if len(self.matrices) > 1:
+            self._set(self._inputs.state, u)
+            self._assemble_preconditioner()
+            self.work += self._matrix_work
+        for matrix in self.matrices:
+            matrix.diagonalScale(self._gain_vector, self._unit_vector)
+            matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
         self.cancellations = self._cancellations()
+
+    def is_symmetric(self, sizes: np.ndarray | float = 1.0) -> bool:
+        """Tell whether `matrix` is symmetric with a positive diagonal, for DOFs of some sizes."""
+        noise = np.random.default_rng(self.space.comm.rank).uniform(0.5, 1, self.space.owned)
+        self._probe.array_w[:] = probe = noise * sizes * self.free
+        self.matrix.mult(self._probe, self._product)
+        product, diagonal = self._product.array_r.copy(), self.diagonal()
+        self.matrix.multTranspose(self._probe, self._product)
+        close = np.abs(product - self._product.array_r) <= _SKEW * (diagonal * probe + abs(product))
+        self.work += 2 * self.size.product
+        return bool(self.space.comm.allreduce((close & (diagonal > 0))[self.free].all(), MPI.LAND))
+
+    def suggest_rigid_motions(self, matrix: PETSc.Mat, options: Options, unit: np.ndarray) -> None:
+        """Give a matrix the modes that GAMG must keep on its coarse levels, if that is in use."""
+        if options.get("pc_type") != "gamg":
+            return
+        vectors = []
+        for motion in null_space.rigid_motions(self.space, unit):
+            vectors.append(matrix.createVecRight())
+            vectors[-1].array_w[:] = motion
+        if vectors:
+            modes = PETSc.NullSpace().create(vectors=vectors, comm=matrix.getComm())
+            matrix.setNearNullSpace(modes)
+            for item in (modes, *vectors):
+                item.destroy()
 
     def _cancellations(self) -> np.ndarray:
         if not self.levels:
@@ -232,24 +281,44 @@ class System:
         vector.destroy()
         return values
 
-    def calibrate(self, u: np.ndarray, *, scaled: bool, symmetric: bool) -> None:
-        """Choose the scales from the state `u`, and leave its scaled Jacobian in `matrix`."""
+    def measure(self, u: np.ndarray) -> None:
+        """Find the scales of the state `u`, and leave its Jacobian in `matrix` for `calibrate`."""
         space, dofs, self._lift = self.space, self._boundary.dofs, False
         self.condition = 0.0
         with_data = u.copy()
         with_data[dofs] = self._dirichlet
-        self.scales = scales = scaling.measure(
+        self.scales = scaling.measure(
             self.raw_jacobian(u), self.diagonal(), space, self.free, with_data,
             lambda: self.raw_residual(with_data),
         )  # fmt: skip
-        self._balance = scales.gains(symmetric=symmetric)[space.field]
-        self._balance[dofs] = 1 / scales.by_dof[dofs]
-        ones = np.ones(space.owned)
-        self.unit, self.gain = (scales.by_dof, self._balance) if scaled else (ones, ones)
-        self._unit_vector.array_w[:], self._gain_vector.array_w[:] = self.unit, self.gain
         self._levels = [level for level in self._levels if not self._has_mass(level, u)]
         self.find_floating(u)
-        self._scale_jacobian()
+
+    def calibrate(self, u: np.ndarray, *, scaled: bool, symmetric: bool) -> None:
+        """Scale the system as `measure` found it at `u`. Its symmetry may have to be kept."""
+        self._scaled, self._keeps_symmetry = scaled, symmetric
+        self._apply_scales()
+        self._scale_jacobian(u)
+
+    def _apply_scales(self) -> None:
+        scales, dofs, ones = self.scales, self._boundary.dofs, np.ones(self.space.owned)
+        self._balance = scales.gains(symmetric=self._keeps_symmetry)[self.space.field]
+        self._balance[dofs] = 1 / scales.by_dof[dofs]
+        self.unit, self.gain = (scales.by_dof, self._balance) if self._scaled else (ones, ones)
+        self._unit_vector.array_w[:], self._gain_vector.array_w[:] = self.unit, self.gain
+
+    def grow_to(self, u: np.ndarray) -> bool:
+        """Enlarge all units by one factor if they then fit `u`, and tell whether they do.
+
+        The scaled matrix stays as it is, and so do its factors.
+        """
+        factor = self.scales.growth(self.space, u)
+        scales = self.scales.times(factor)
+        if factor <= 1 or scales.outgrown_by(self.space, u):
+            return False
+        self.scales = scales
+        self._apply_scales()
+        return True
 
     def _shift(self, level: Level) -> float:
         scales = self.scales

@@ -141,19 +141,25 @@ def march(
         SampleError: A sample could not be solved.
     """
     history = list(np.array([job.history() for job in jobs]).transpose(1, 0, 2))
-    lasting = sum(len(plan.data) for plan in plans) >= _LASTING
+    stages = [data for plan in plans for data in plan.data]
+    lasting, numbers = len(stages) >= _LASTING, itertools.count()
     guessing = not (jobs[0].plain or model.linear)
     likeness = _likeness(model.layout.within, history[0]) if guessing else None
     missed: dict[tuple[int, int], np.ndarray] = {}
+    earlier = model.columns.misses if guessing and lasting and len(jobs) == 1 else None
+    if earlier:
+        earlier.start(stages)
     for plan in plans:
         values = np.empty((len(plan.data), *history[0].shape))
         for i, stage in enumerate(plan.formula.stages):
             past, before = stage.known(history, values), values[i - 1] if i else history[0]
             line = stage.guess.of(history, values) if guessing else before
-            misses, kind = np.empty_like(line), (len(plan.data), i)
+            misses, kind, number = np.empty_like(line), (len(plan.data), i), next(numbers)
             for k, job in enumerate(jobs):
                 guess = None
-                if likeness is not None:  # Add what the line missed in others, or a step ago.
+                if earlier:
+                    guess = line[k] + earlier.expected(number, kind)
+                elif likeness is not None:  # Add what the line missed in others, or a step ago.
                     guess = line[k] + (likeness[:k, k] @ misses[:k] if k else missed.get(kind, 0.0))
                 try:
                     values[i, k] = model.columns.solve(
@@ -173,6 +179,8 @@ def march(
                     ) from None
                 misses[k] = values[i, k] - line[k]
             missed[kind] = misses[0]
+            if earlier:
+                earlier.record(number, kind, misses[0], values[i, 0])
         history = plan.formula.after(history, values)
         yield values, history[: len(plan.formula.results)]
 
