@@ -103,3 +103,8 @@ def matrix_filler(
         matrix.assemble()
 
     return fill
+
+
+def block_solver(ksp: PETSc.KSP, transposed: bool) -> Callable[[PETSc.Mat, PETSc.Mat], None] | None:
+    """Return the method that solves for a dense block of loads, if this petsc4py has it."""
+    return getattr(ksp, "matSolveTranspose" if transposed else "matSolve", None)

@@ -40,6 +40,10 @@ def is_straight(
     start = (way + least) * system.free
     miss = solver.missed(start, system.residual(u + start))
     near = np.abs(miss) < _BENT * (np.abs(way) + least)  # Not so a NaN.
+    if not (multipliers := system.scales.constraints).all():
+        # A Lagrange multiplier, such as a pressure, follows from the other fields, and magnifies
+        # their misses by the inverse of the cells' size.
+        near |= multipliers[space.field] & np.isfinite(miss)
     return bool(space.comm.allreduce(bool(near.all()), MPI.LAND))
 
 

@@ -10,16 +10,19 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_tdbcur.fem import compat
 from dolfinx_tdbcur.fem.columns import linear_work, scaling
 from dolfinx_tdbcur.fem.columns.linear_solvers import Choice, Options, Usage
 from dolfinx_tdbcur.fem.columns.strategies import EXACT, Prefix, describe, rough_options
 from dolfinx_tdbcur.fem.columns.system import System
 
-_ERROR = 0.15  # The relative error of a rough solve. The Jacobians of other samples differ by more.
+_ERROR = 0.2  # The relative error of a rough solve. The Jacobians of other samples differ by more.
 # A residual bounds the error only through the condition number. So the linear tolerance is the
 # first of these with which a known solution is found.
-_TOLERANCES = (0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8, 1e-11)
-_DUALS = 0.3  # The tolerance of dual solves over that. Their loads are rougher than a residual.
+_TOLERANCES = (0.3, 0.2, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6, 1e-8, 1e-11)
+# A dual load is rough and its solution smooth. Only multigrid reduces all parts of that alike, so
+# with any other preconditioner the tolerance is multiplied by this.
+_DUALS = 0.03
 _LOADS = 100  # About so many are solved for in a window.
 _BLOCK = 32  # Loads in one back-substitution. More take memory, and gain nothing.
 
@@ -50,7 +53,9 @@ class _RoughSolver:
             self._ksp.setType("preonly")
         elif self._ksp.getType() == "preonly":
             self._ksp.setType("fgmres")
-        self._blocked = self.exact and pc.getType() != "redundant"
+        self._tightening = 1.0 if pc.getType() in linear_work.MULTIGRID else _DUALS
+        # Only the packages with dense blocks gain by many loads at once.
+        self._blocked = self.exact and options.get("pc_factor_mat_solver_type", "petsc") != "petsc"
         self.sound = self._calibrate(known)
         self.work, self.usage = size.product, Usage()
         if self.sound:
@@ -61,13 +66,14 @@ class _RoughSolver:
 
     def _calibrate(self, known: np.ndarray) -> bool:
         load = scaling.multiply(self._matrices[0], known[:, None]).T
-        for self._rtol in _TOLERANCES[: 1 if self.exact else None]:
+        for rtol in _TOLERANCES[: 1 if self.exact else None]:
+            self._rtol = rtol
             if (found := self.solve(load)) is None:
                 return False
-            error, size = self._comm.allreduce(np.sum([found[0] - known, known] ** np.array(2), 1))
+            error, size = self._comm.allreduce(np.square([found[0] - known, known]).sum(axis=1))
             if error <= _ERROR**2 * size:
                 return True
-        # Factors that miss it have met round-off in a nearly singular matrix. No solver does better.
+        # Factors miss it only by round-off in a nearly singular matrix. No solver does better.
         return self.exact
 
     def destroy(self) -> None:
@@ -77,14 +83,14 @@ class _RoughSolver:
             item.destroy()
 
     def solve(
-        self, loads: np.ndarray, tightening: float = 1.0, *, transposed: bool = False
+        self, loads: np.ndarray, *, dual: bool = False, transposed: bool = False
     ) -> np.ndarray | None:
         """Return the solutions for loads (k, owned), or None if any fails."""
-        self._ksp.setTolerances(rtol=tightening * self._rtol, atol=0.0)
-        found, whole = np.empty(loads.shape), self._blocked and not transposed and len(loads) > 1
+        self._ksp.setTolerances(rtol=self._rtol * (self._tightening if dual else 1), atol=0.0)
+        found, together = np.empty(loads.shape), compat.block_solver(self._ksp, transposed)
         try:
-            if whole:
-                self._substitute(loads, found)
+            if together and self._blocked and len(loads) > 1:
+                self._substitute(together, loads, found)
             elif not all(self._one(*pair, transposed) for pair in zip(loads, found, strict=True)):
                 return None
         except PETSc.Error:  # Such as a zero pivot, or factors that cannot be transposed.
@@ -97,12 +103,13 @@ class _RoughSolver:
         result[:] = self._answer.array_r
         return bool(self._ksp.getConvergedReason() > 0)
 
-    def _substitute(self, loads: np.ndarray, found: np.ndarray) -> None:
-        factors = self._ksp.getPC().getFactorMatrix()
+    def _substitute(
+        self, solve: Callable[[PETSc.Mat, PETSc.Mat], None], loads: np.ndarray, found: np.ndarray
+    ) -> None:
         for start in range(0, len(loads), _BLOCK):
             part = slice(start, start + _BLOCK)
             with scaling.dense(self._matrices[0], loads[part], found[part]) as (given, answers):
-                factors.matSolve(given, answers)
+                solve(given, answers)
 
 
 class FrozenJacobian:
@@ -116,6 +123,7 @@ class FrozenJacobian:
 
     Attributes:
         work: The nanoseconds of one rough solve, estimated from counts.
+        sound: Some solver has found a known solution.
     """
 
     def __init__(
@@ -137,7 +145,8 @@ class FrozenJacobian:
         noise = np.random.default_rng(system.space.comm.rank).uniform(size=len(diagonal))
         self._known = noise * ~self._held * system.scales.by_dof / system.unit
         self._known /= system.space.field_maxima(self._known).max() or 1
-        self.work = self._solver(transposed=False).work
+        solver = self._solver(transposed=False)
+        self.work, self.sound = solver.work, solver.sound
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -173,11 +182,12 @@ class FrozenJacobian:
         system, choice = self._system, self._choice
         if transposed not in self._matrices:  # Many preconditioners have no transpose of their own.
             self._matrices[True] = [matrix.copy().transpose() for matrix in self._matrices[False]]
+        left = choice.left if choice else []
         while transposed not in self._solvers:
             default = choice.solver(symmetric=self._symmetric) if choice else None
             options = rough_options(system.space, self._user, default)
             matrices = self._matrices[transposed]
-            if choice and choice.left[0] == "direct":
+            if choice and choice.left[0] in ("direct", "pivoting"):
                 matrices = matrices[:1]
             system.suggest_rigid_motions(matrices[-1], options, self._unit)
             solver = _RoughSolver(system, matrices, options, self._known)
@@ -185,6 +195,8 @@ class FrozenJacobian:
                 solver.destroy()
             else:
                 self._solvers[transposed] = solver
+        if choice and not self._solvers[transposed].sound:
+            choice.left = left  # If all fail, the matrix is at fault.
         return self._solvers[transposed]
 
     def _solved(self, loads: np.ndarray, *, dual: bool) -> np.ndarray:
@@ -197,8 +209,8 @@ class FrozenJacobian:
             found = factors.solve(loads, transposed=True)
         while found is None:
             solver = self._solver(transposed=transposed)
-            found = solver.solve(loads, _DUALS if dual else 1.0) if solver.sound else None
-            if found is None and self._choice and self._choice.drop():
+            found = solver.solve(loads, dual=dual) if solver.sound else None
+            if found is None and solver.sound and self._choice and self._choice.drop():
                 self._solvers.pop(transposed).destroy()
             elif found is None:
                 self._complain()

@@ -18,7 +18,8 @@ from dolfinx_tdbcur.fem.space import Space
 Options = Mapping[str, object]
 Kind = Literal["mild", "stiff", "saddle"]
 """A Jacobian that is well conditioned, any other, or one with zeros on its diagonal."""
-Family = Literal["incomplete", "multigrid", "direct"]
+Family = Literal["incomplete", "multigrid", "direct", "pivoting"]
+"""The last is an LU of the Jacobian itself, whatever form the preconditioner has."""
 
 _CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
 _TINY = 5000  # DOFs up to which each rank factorises a copy, far faster than MUMPS does a part.
@@ -28,7 +29,7 @@ _CHEAPER = 1.5  # Work is counted too roughly for a smaller gain to be sure.
 # A Krylov method that takes more iterations than these has failed. Old factors are renewed long
 # before, and multigrid that works takes a few tens.
 _MOST_ITERATIONS = {"incomplete": 500, "multigrid": 150, "direct": 60}
-_CYCLES = {"scalar": 1.7, "vector": 3.0}  # Those that multigrid is expected to take for a digit.
+_CYCLES = {"scalar": 1.5, "vector": 2.0}  # Those that multigrid is expected to take for a digit.
 # In a nonlinear problem one factorisation serves about so many Jacobians, by GMRES with so many
 # iterations for a digit.
 _SERVED, _LAGGED = 10.0, 1.5
@@ -75,19 +76,21 @@ class LinearSolver:
 
     def options(self, space: Space) -> Options:
         """Return its PETSc options."""
+        if self.family == "pivoting":
+            return pivoting(space)
         krylov = {"ksp_type": "cg" if self.symmetric else "gmres"}
         options: dict[str, object] = {**krylov, "ksp_max_it": _MOST_ITERATIONS[self.family]}
         if self.family == "multigrid":
             return options | self._multigrid(space)
         if self.family == "incomplete":
-            return options | {
-                "pc_type": "bjacobi",
-                "sub_pc_type": "icc" if self.symmetric else "ilu",
-            }
+            return options | self._incomplete()
         direct = self._direct(space)
         if space.V.mesh.topology.dim > 1 and space.size > _CHEAP_FACTORISATION:
             return direct | options | {"ksp_type": "gmres"}  # So that old factors may serve.
         return direct
+
+    def _incomplete(self) -> dict[str, object]:
+        return {"pc_type": "bjacobi", "sub_pc_type": "icc" if self.symmetric else "ilu"}
 
     def _multigrid(self, space: Space) -> dict[str, object]:
         if space.fields == 1 and PETSc.Sys.hasExternalPackage("hypre"):
@@ -97,8 +100,10 @@ class LinearSolver:
             own |= {"strong_threshold": threshold}
             return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in own.items()}
         options = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
-        # Unlike Chebyshev's iteration, Gauss-Seidel needs no real spectrum, nor an estimate of it.
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+        # In elasticity, ICC as the smoother halves the cycles of Jacobi or Gauss-Seidel.
+        # Chebyshev's iteration damps it as far as it must be, but needs a real spectrum.
+        smoother = {"ksp_type": "chebyshev" if self.symmetric else "richardson", "ksp_max_it": 1}
+        smoother |= self._incomplete()
         return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
 
     def _direct(self, space: Space) -> dict[str, object]:
@@ -150,13 +155,16 @@ class Choice:
         size: The Jacobian's.
         kind: Its kind.
         lagging: Old factors precondition new Jacobians.
+        last_resort: The list ends with a pivoting LU.
 
     Attributes:
         left: The families that have not been dropped. The first serves.
         symmetric: No matrix has yet been unsymmetric or indefinite where a solver relied on that.
     """
 
-    def __init__(self, space: Space, size: Size, kind: Kind, *, lagging: bool) -> None:
+    def __init__(
+        self, space: Space, size: Size, kind: Kind, *, lagging: bool, last_resort: bool
+    ) -> None:
         self._space, self._size, self._kind, self._lagging = space, size, kind, lagging
         self._fill, self._usage = linear_work.expected_fill(space, size), Usage()
         self._fits = self._fill <= _ROOM * space.comm.size
@@ -168,6 +176,8 @@ class Choice:
             self.left = ["incomplete", "multigrid", "direct"]
         elif nodal and ((kind == "mild" and costly) or not self._fits):
             self.left = ["incomplete", "direct"]
+        if last_resort:
+            self.left.append("pivoting")
         self.symmetric = kind != "saddle"
 
     @property
@@ -195,7 +205,8 @@ class Choice:
 
     def weigh(self, usage: Usage) -> bool:
         """Go on to the cheapest solver for some usage, and tell whether that is another."""
-        later = [family for family in self.left[1:] if family != "direct" or self._fits]
+        candidates = ("multigrid", "direct") if self._fits else ("multigrid",)
+        later = [family for family in self.left[1:] if family in candidates]
         best = min(later, key=lambda family: self._expected(family, usage), default=None)
         if best is None or _CHEAPER * self._expected(best, usage) >= usage.work:
             return False

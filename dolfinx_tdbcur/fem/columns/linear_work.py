@@ -14,14 +14,14 @@ MULTIGRID = ("gamg", "hypre", "ml", "mg")
 
 _DISSECTED = 0.65  # The fill of nested dissection in 2D, over entries times log2(rows).
 _SPARSE = 0.6  # PETSc's own LU, for the square of the factors' entries over their rows.
-_SUPERNODAL = 0.15  # That of packages with dense blocks, such as MUMPS.
-_FRONT, _FRONT_SOLVE = 3000.0, 150.0  # Their bookkeeping for a row: to factorise, and to solve.
+_SUPERNODAL = 0.08  # That of packages with dense blocks, such as MUMPS.
+_FRONT, _FRONT_SOLVE = 1500.0, 120.0  # Their bookkeeping for a row: to factorise, and to solve.
 _BLOCKED = 0.25  # Their back-substitution within a block of loads, over that of a single load.
 _BY_ENTRY = 0.8  # An entry of a matrix or of its incomplete factors, in a product or a solve.
 _BY_ROW = 8.0  # The vector operations of a Krylov iteration.
 _INCOMPLETE = 14.0  # ILU or ICC, for an entry.
 _HIERARCHY, _COARSENING = 200.0, 70.0  # Multigrid, for an entry: from nothing, and for new values.
-_CYCLE, _CYCLE_BY_ROW = 3.0, 40.0
+_CYCLE, _CYCLE_BY_ROW = 2.5, 40.0
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ _SLOW = 0.03  # An old Jacobian that shrinks the error less than this in an iter
 # Old factors are renewed once GMRES has spent the work of a factorisation on iterations beyond so
 # many in a solve, which even recent factors take.
 _USUAL = 2
+_SAVED = 3  # A Jacobian at the guess saves a solve, and so at least this many back-substitutions.
 # GMRES does not see the error where its preconditioner is far too stiff. So that is renewed if its
 # diagonal is anywhere this many times the Jacobian's: when lagging, and to follow plain Newton.
 _UNLIKE = {True: 30.0, False: 3.0}
@@ -100,6 +101,9 @@ class Newton:
         self._work: linear_work.LinearWork | None = None
         self._contrast, self._excess, self._set_ups = 1.0, 0.0, 0
         self.unsymmetric, self.usage = False, Usage()
+        # Forecasts from the last solves: the first update from a guess, and plain Newton's second
+        # update over the square of its first.
+        self._first_update, self._curvature = np.inf, 1.0
         recycles = system.equation.linear and strategy.tune_ksp and not self.factorises
         self._recycled = Recycled(system.space) if recycles and strategy.scaled else None
 
@@ -138,7 +142,9 @@ class Newton:
         """
         system, linear = self._system, self._system.equation.linear
         self._tol, self._lag, self._given = tol, lag, matrix == "current"
-        self._borrowed = lag and matrix == "old"
+        self._borrowed = lag and matrix == "old" and not self._assembly_pays()
+        if self._given:
+            self._first_update, self._curvature = np.inf, 1.0
         self._renew = not (self._given or self._borrowed)
         self.accurate = self.misled = self._fresh = self._stated = self._final = False
         self._in_doubt, self.noise, self._patience = False, None, _PATIENCE
@@ -189,6 +195,12 @@ class Newton:
         self.accurate |= exact and self._direct and self._fresh
         return u
 
+    def _assembly_pays(self) -> bool:
+        """Tell whether a new Jacobian under old factors is cheaper than a further iteration."""
+        if self._factored is None or self._work is None:
+            return False
+        return self._system.assembly_work < _SAVED * self._work.apply
+
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         system = self._system
         if self._final and not self._direct:  # The matrix gives the residual of a linear stage.
@@ -237,19 +249,31 @@ class Newton:
 
     def _prepare_krylov(self) -> None:
         """Set the linear solver's first guess, and a tolerance that fits the likely update."""
-        update, recycled = np.inf, self._recycled
+        update, forcing, recycled = np.inf, self._forcing, self._recycled
         if self._iteration > 0:
-            update = self._course.update * max(self._course.rate, self._inexactness())
+            update = self._course.update * self._contraction()
+        elif self._lag:
+            update = self._first_update
+            if self._fresh and update**2 < self._tol:  # One step of Newton's method will do.
+                forcing = 0.0
         if recycled is not None:
             guess = recycled.guess(self._f.array_r)
             self.snes.getSolutionUpdate().array_w[:] = guess
             self._ksp.setInitialGuessNonzero(len(recycled) > 0)
             if len(recycled) and not self._iteration:
                 update = self._course.relative(-guess * self._system.unit) or np.inf
-        forcing = self._forcing
         if update > 0 and not (self.strategy.binding or self._system.round_off):
             forcing = max(forcing, min(_MARGIN * self._tol / update, _LOOSEST))
-        self._ksp.setTolerances(rtol=max(forcing / self._contrast, min(self._forcing, _FINEST)))
+        forcing = (forcing or self._forcing) / self._contrast
+        self._ksp.setTolerances(rtol=max(forcing, min(self._forcing, _FINEST)))
+
+    def _contraction(self) -> float:
+        """Return the factor by which the next update is likely to be shorter than the last."""
+        rate = max(self._course.rate, self._inexactness())
+        if self._iteration == 1 and not self._system.equation.linear:
+            # The stiff terms make the first residual, so its fall says little of the error.
+            return max(rate, self._curvature * self._course.update)
+        return rate
 
     def _inexactness(self) -> float:
         """Return the relative error that the linear solver may leave in an update."""
@@ -289,7 +313,7 @@ class Newton:
         return each
 
     def _after_solve(self) -> None:
-        """Count a step's linear solve, keep its solution, and renew factors that no longer serve."""
+        """Count a step's linear solve, keep its solution, and have old factors renewed if due."""
         system, recycled = self._system, self._recycled
         iterations = 0 if self._direct else self._ksp.getIterationNumber()
         each = self._count(iterations, self._ksp.rtol)
@@ -322,8 +346,12 @@ class Newton:
             self._course = Convergence(system, self._tol, u, residual)
             return _REASON.ITERATING
         course, sure = self._course, strategy.scaled or self._direct
-        inexactness = self._inexactness()
+        inexactness, last = self._inexactness(), course.update
         self.accurate |= course.reached(u, residual, inexactness, fresh=self._fresh, sure=sure)
+        if self._lag and iteration == 1:
+            self._first_update = course.update
+        elif not self._lag and iteration == 2 and last**2 > 0:
+            self._curvature = course.update / last**2
         self._in_doubt = self.accurate and self._fresh and course.stalled
         if not self.accurate and course.vanished.any():
             self.accurate = self._try_zero(u, course.vanished)
@@ -332,8 +360,8 @@ class Newton:
             self.noise = round_off.beneath(system, self.missed, u, step, course.unsettled)
             self.accurate = self.noise is not None
         # If the next step is short and the last, a new Jacobian would not change where it ends.
-        rate = max(course.rate, inexactness)
         if self._fresh and strategy.tune_ksp and not (self._direct or strategy.binding):
+            rate = self._contraction()
             self._renew &= not (rate < _SLOW and course.update * rate**2 < _MARGIN * self._tol)
         self._fresh = False
         if self.accurate and (self._stated or not strategy.binding):

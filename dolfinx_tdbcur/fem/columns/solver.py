@@ -57,8 +57,8 @@ _NOT_UNIQUE = (
 _UNSOLVED = (
     "The linear solver failed on the Jacobian that weighs the samples' residuals, so samples with "
     "large errors may have been overlooked. The validation samples are not affected. Choose a "
-    "stronger preconditioner in petsc_options, or leave the choice to the package; if you did, look "
-    "for a state at which the Jacobian is singular."
+    "stronger preconditioner in petsc_options, or leave the choice to the package; if you did, "
+    "look for a state at which the Jacobian is singular."
 )
 
 
@@ -133,12 +133,14 @@ class ColumnSolver:
         self._ways = strategies(system.space, options, has_form=self._has_form)
         self.misses, self.complaints = Misses(system.space), dict[str, str]()
 
-        def choices(*, lagging: bool) -> dict[Kind, Choice]:
+        def choices(**how: bool) -> dict[Kind, Choice]:
             kinds = () if names_solver(options) else get_args(Kind)
-            return {k: Choice(system.space, system.size, k, lagging=lagging) for k in kinds}
+            return {kind: Choice(system.space, system.size, kind, **how) for kind in kinds}
 
-        self._choices = choices(lagging=not system.equation.linear)
-        self._frozen_choices = choices(lagging=False)
+        # A stage that fails is tried again with a pivoting LU in any case. But a form for the
+        # preconditioner that has failed once would fail at every stage.
+        self._choices = choices(lagging=not system.equation.linear, last_resort=self._has_form)
+        self._frozen_choices = choices(lagging=False, last_resort=True)
         self.forget()
 
     def destroy(self) -> None:
@@ -148,11 +150,13 @@ class ColumnSolver:
         self._solvers.clear()
         if self._frozen:
             self._frozen.destroy()
+        self.misses = Misses(self.system.space)
         self.system.destroy()
 
     def forget(self) -> None:
         """Drop the scales, Jacobians and factors of earlier solves. The choice of solver stays."""
         self._borrow, self._sample = True, -1
+        self._shares: list[float] = []  # The fields' units over the largest.
         self._calibrated: tuple[int, bool] | None = None  # On which sample, and whether scaled.
         self._holder: tuple[Data, int] | None = None  # The stage and sample whose Jacobian it is.
 
@@ -214,12 +218,15 @@ class ColumnSolver:
             self._frozen = None
         system.measure(state)
         inspect()
-        choice = self._frozen_choices.get(self._kind(repeated=True))
+        if choice := self._frozen_choices.get(kind := self._kind(repeated=True)):
+            choice.symmetric = self._choices[kind].symmetric
         self._frozen = FrozenJacobian(
             system, self._options, choice, lambda: self.complaints.update(duals=_UNSOLVED)
         )
         self._scale(state, choice, scaled=self._ways.finishing.scaled)
         self._frozen.freeze()
+        if not self._frozen.sound and system.release(state):
+            return self.frozen(state, inspect)
         return self._frozen
 
     def _kind(self, *, repeated: bool) -> Kind:
@@ -236,7 +243,7 @@ class ColumnSolver:
         )
 
     def _scale(self, u: np.ndarray, choice: Choice | None, *, scaled: bool) -> None:
-        """Calibrate the measured system, and keep it symmetric if the linear solver can use that."""
+        """Calibrate the measured system, and keep it symmetric if the solver gains by that."""
         system, scales = self.system, self.system.scales
         wanted = choice is not None and choice.gains_by_symmetry and not self._has_form
         wanted &= "ksp_pc_side" not in self._options  # CG has only one.
@@ -307,7 +314,7 @@ class ColumnSolver:
         return self._plain(before)
 
     def _by_later_solvers(self, way: str, before: np.ndarray) -> np.ndarray | None:
-        """Go down the list of linear solvers. If all fail, it is the stage's fault, and all stay."""
+        """Go down the list of linear solvers. If all fail, the stage is at fault, and all stay."""
         if (choice := self._choice(way)) is None:
             return None
         left = choice.left
@@ -373,9 +380,12 @@ class ColumnSolver:
         self._calibrated = self._sample, scaled
         self.findings.noise.append(self.system.scales.noise)
         self.findings.constraints.update(np.flatnonzero(self.system.scales.constraints).tolist())
+        units, before = self.system.scales.units, self._shares
+        self._shares = (units / units.max()).tolist()
         for solver in self._solvers.values():
             solver.stale = True
-            solver.broken |= solver.has_hierarchy  # Its interpolation is for the old scales.
+            # Its interpolation holds the rigid motions in the old units.
+            solver.broken |= solver.has_hierarchy and self._shares != before
         return "current"
 
     def _matrix(self) -> Matrix:

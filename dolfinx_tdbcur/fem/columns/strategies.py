@@ -120,7 +120,8 @@ def strategies(
 
     def strategy(given: Options, search: str = "basic", *, tuned: bool = False) -> Strategy:
         chosen = default if tuned and own_solver else None
-        preconditioned = has_form and (tuned or names_solver(given))
+        listed = tuned and not (chosen and chosen.family == "pivoting")
+        preconditioned = has_form and (listed or names_solver(given))
         linear = _linear(space, given, chosen)
         if preconditioned and linear.get("ksp_type") == "preonly":
             linear["ksp_type"] = "gmres"
@@ -155,7 +156,7 @@ def strategies(
 
 
 def describe(pc: PETSc.PC, space: Space, options: Options) -> None:
-    """Give `fieldsplit` the parts of a mixed space as its splits, unless the options have others."""
+    """Give `fieldsplit` the parts of a mixed space as its splits, unless the options do."""
     if pc.getType() != "fieldsplit" or any(_SPLITS.fullmatch(key) for key in options):
         return
     V = space.V

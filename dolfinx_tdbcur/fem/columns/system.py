@@ -84,7 +84,7 @@ class System:
         self.jacobian_work = space.comm.allreduce(equation.jacobian.work) + _BY_ENTRY * self.entries
         self.size = Size(space.size, self.entries)
         self._vector_work = self.residual_work + extra_work(equation.residual, space)
-        self._matrix_work = self.jacobian_work + extra_work(equation.jacobian, space)
+        self.assembly_work = self.jacobian_work + extra_work(equation.jacobian, space)
         self._data: Data | None = None
 
     def destroy(self) -> None:
@@ -175,7 +175,7 @@ class System:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
         self._set(self._inputs.state, u)
         self._assemble_jacobian()
-        self.version, self.work = self.version + 1, self.work + self._matrix_work
+        self.version, self.work = self.version + 1, self.work + self.assembly_work
         return self.matrix
 
     @property
@@ -201,7 +201,7 @@ class System:
         if len(self.matrices) > 1:
             self._set(self._inputs.state, u)
             self._assemble_preconditioner()
-            self.work += self._matrix_work
+            self.work += self.assembly_work
         for matrix in self.matrices:
             matrix.diagonalScale(self._gain_vector, self._unit_vector)
             matrix.zeroRowsColumns(np.concatenate([self._fixed, self._pins()]), 1.0)
