@@ -7,7 +7,8 @@ READY := $(VENV)/.ready
 RUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 scripts/python.sh "$(VENV)"
 
 # The tests that lean most on DOLFINx, FFCx and PETSc, and so tell their versions apart.
-QUICK := tests/fem/columns/test_petsc_options.py tests/fem/rows/test_rows.py \
+QUICK := tests/fem/columns/test_default_solvers.py tests/fem/columns/test_petsc_options.py \
+	tests/fem/columns/test_preconditioners.py tests/fem/rows/test_rows.py \
 	tests/fem/test_forms_quadrature.py tests/fem/test_jit_cache.py tests/fem/test_point_sources.py \
 	tests/lowrank/test_large_messages.py tests/project/test_release.py tests/results/files
 

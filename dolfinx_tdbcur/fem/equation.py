@@ -57,6 +57,12 @@ class PatchForm:
             work += count * kernel.work_with(moves)
         return work
 
+    def reaches_all_dofs(self) -> bool:
+        """Tell whether every DOF lies on an entity of some integral. Collective."""
+        counts = sum(np.diff(table.indptr) for table in self._touching)
+        reached = self._space.accumulate(np.asarray(counts, dtype=float)[:, None]).all()
+        return bool(self._space.comm.allreduce(bool(reached), MPI.LAND))
+
     def _around(self, dofs: np.ndarray) -> list[Entities]:
         return [
             domain[np.unique(_entries(touching, dofs))]
@@ -145,6 +151,11 @@ class Equation:
         if preconditioner is not None:
             form = with_rules(expand_derivatives(preconditioner), rules)
             self.preconditioner = PatchForm(form, space, u)
+            if not self.preconditioner.reaches_all_dofs():
+                raise ValueError(
+                    "P has no integral on some cells, so its matrix lacks their rows. Give it a "
+                    "term on all of dx: it stands for the whole Jacobian, and is not added to it."
+                )
         self.exact = given is None and not rules_interfere(residual)
         self._at_zero = lambda: with_rules(_without(residual, u), rules)
         self._underived = lambda: with_rules(_without_gradients(derived), rules)

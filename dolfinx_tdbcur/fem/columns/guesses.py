@@ -17,6 +17,7 @@ _PASS = 0.6  # Nanoseconds for an entry of those directions, in a product with a
 _COLUMNS = 12  # Further columns hardly improve the fit of a new one,
 _COLUMN_BYTES = 2**27  # and a rank holds no more of them than this.
 _RIDGE = 1e-12  # Damps the directions of that fit that single precision does not resolve.
+_WORTH_FITTING = 1000  # DOFs from which a stage's iteration costs more than that fit.
 _HUGE = 1e15  # A miss of so many times the first column's size would overflow when squared.
 
 
@@ -97,6 +98,7 @@ class Misses:
         if [*map(id, stages)] != [*map(id, self._stages)]:
             self._stages = []
             room = _COLUMN_BYTES * space.comm.size // (4 * len(stages) * space.size)
+            room *= space.size >= _WORTH_FITTING
             self._table = np.empty((len(stages), min(room, _COLUMNS), space.owned), np.float32)
             self._sizes = np.ones((len(stages), space.fields))
             self._count, self._stages = 0, stages
@@ -116,6 +118,9 @@ class Misses:
     def record(self, stage: int, kind: object, miss: np.ndarray, state: np.ndarray) -> None:
         """Take in the column's true miss at a stage, and its state there."""
         space, count, rest = self._space, self._count, miss
+        if not self._table.shape[1]:
+            self._fits[kind] = self._weights, miss
+            return
         if not count:
             peaks = space.field_maxima(np.abs(state))
             self._sizes[stage] = np.where(peaks > 0, peaks, 1)

@@ -102,8 +102,8 @@ class LinearSolver:
         options = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
         # In elasticity, ICC as the smoother halves the cycles of Jacobi or Gauss-Seidel.
         # Chebyshev's iteration damps it as far as it must be, but needs a real spectrum.
-        smoother = {"ksp_type": "chebyshev" if self.symmetric else "richardson", "ksp_max_it": 1}
-        smoother |= self._incomplete()
+        method = "chebyshev" if self.symmetric else "richardson"
+        smoother = {"ksp_type": method, "ksp_max_it": 1, **self._incomplete()}
         return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
 
     def _direct(self, space: Space) -> dict[str, object]:
@@ -141,10 +141,13 @@ class Usage:
     digits: float = 0.0
     work: float = 0.0
 
-    def __add__(self, other: Usage) -> Usage:
-        return Usage(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+    def add(self, other: Usage) -> None:
+        """Count another's too."""
+        self.fresh += other.fresh
+        self.matrices += other.matrices
+        self.solves += other.solves
+        self.digits += other.digits
+        self.work += other.work
 
 
 class Choice:
@@ -179,12 +182,17 @@ class Choice:
         if last_resort:
             self.left.append("pivoting")
         self.symmetric = kind != "saddle"
+        self._gaining = [
+            family
+            for family in self.left
+            if LinearSolver(family, kind, symmetric=True).options(space)
+            != LinearSolver(family, kind).options(space)
+        ]
 
     @property
     def gains_by_symmetry(self) -> bool:
         """Whether the solver would be another, and a faster one, for a symmetric matrix."""
-        plain, other = (LinearSolver(self.left[0], self._kind, flag) for flag in (False, True))
-        return self.symmetric and plain.options(self._space) != other.options(self._space)
+        return self.symmetric and self.left[0] in self._gaining
 
     def solver(self, *, symmetric: bool) -> LinearSolver:
         """Return the solver for a matrix."""
@@ -200,8 +208,8 @@ class Choice:
     def count(self, usage: Usage) -> None:
         """Add to what the solver has done, and drop it if a later one would have been cheaper."""
         if len(self.left) > 1:
-            self._usage = total = self._usage + usage
-            self.weigh(total)
+            self._usage.add(usage)
+            self.weigh(self._usage)
 
     def weigh(self, usage: Usage) -> bool:
         """Go on to the cheapest solver for some usage, and tell whether that is another."""

@@ -38,13 +38,14 @@ _SAVED = 3  # A Jacobian at the guess saves a solve, and so at least this many b
 _UNLIKE = {True: 30.0, False: 3.0}
 _LAGGING = 3e-3  # The linear tolerance with an old Jacobian, which itself gains about two digits.
 # That of plain Newton: a multiple of its own, within bounds. Looser steps may leave its branch.
-_PLAIN, _PLAIN_BOUNDS = 100.0, (1e-6, 1e-4)
+_PLAIN, _TIGHT, _LOOSE = 100.0, 1e-6, 1e-4
 _MARGIN = 0.1  # The last step need only leave this share of the tolerance,
 _LOOSEST = 0.03  # but a Krylov residual that falls by less says nothing of the error.
 # Without a whole factorisation, an error in the weak terms hardly shows in a Krylov residual.
 _EVEN = 1e4  # From this contrast on, the linear tolerance is divided by it,
 _FINEST = 1e-10  # down to what such methods reach.
 _ROUGHLY = 0.05  # The linear tolerance where only the size of a solution matters.
+_CALLBACKS = 4e4  # Nanoseconds in Python around a linear solve, whatever its size.
 _PATIENCE = 3  # Iterations before a stall is first put down to round-off; then twice as many.
 _NO_DIGIT = 0.1  # With so much round-off in the factors, a stall does not pass.
 _NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)  # PETSc's codes for zero pivots, NaNs and the like.
@@ -58,6 +59,7 @@ class Newton:
         accurate: The last solve met the package's tolerance, not only the user's.
         noise: The norm of each field's round-off, if that is what ended it.
         misled: The Jacobian that the last solve was given slowed it.
+        failed_linearly: It was the linear solver that ended the last solve.
         unsymmetric: A default solver for symmetric and positive matrices met another.
         usage: What the last solve asked of the linear solver.
         has_hierarchy: Its preconditioner is multigrid.
@@ -94,13 +96,14 @@ class Newton:
         system.suggest_rigid_motions(source, strategy.options, system.unit)
         kind = self._ksp.getPC().getType()
         self.factorises = strategy.newton and kind in EXACT and not strategy.preconditioned
+        self._nested = kind == "fieldsplit"  # Its work depends on the inner iterations.
         self.has_hierarchy = kind in linear_work.MULTIGRID
         self._direct = self.factorises and self._ksp.getType() == "preonly"
         self._symmetric = strategy.default is not None and strategy.default.symmetric
         self._factored_version = self._proven = -1  # Of the system's matrix.
         self._work: linear_work.LinearWork | None = None
         self._contrast, self._excess, self._set_ups = 1.0, 0.0, 0
-        self.unsymmetric, self.usage = False, Usage()
+        self.unsymmetric, self.failed_linearly, self.usage = False, False, Usage()
         # Forecasts from the last solves: the first update from a guess, and plain Newton's second
         # update over the square of its first.
         self._first_update, self._curvature = np.inf, 1.0
@@ -111,11 +114,6 @@ class Newton:
     def factorisation(self) -> float:
         """The work of setting the preconditioner up for a new matrix, once that is known."""
         return self._work.set_up if self._work else 0.0
-
-    @property
-    def failed_linearly(self) -> bool:
-        """Whether it was the linear solver that ended the last solve."""
-        return bool(self.snes.getConvergedReason() == _REASON.DIVERGED_LINEAR_SOLVE)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -148,7 +146,7 @@ class Newton:
         self._renew = not (self._given or self._borrowed)
         self.accurate = self.misled = self._fresh = self._stated = self._final = False
         self._in_doubt, self.noise, self._patience = False, None, _PATIENCE
-        self._forcing = _LAGGING if lag else float(np.clip(_PLAIN * tol, *_PLAIN_BOUNDS))
+        self._forcing = _LAGGING if lag else min(max(_PLAIN * tol, _TIGHT), _LOOSE)
         if linear:
             self._forcing = max(_MARGIN * tol, 1e-13)
         self.usage, self._iteration = Usage(), -1
@@ -170,13 +168,15 @@ class Newton:
         finally:
             if collecting:
                 gc.enable()
+        reason = self.snes.getConvergedReason()
+        self.failed_linearly = reason == _REASON.DIVERGED_LINEAR_SOLVE
         if self.failed_linearly:
             self.unsymmetric |= self._symmetric and self._ksp.getConvergedReason() in _INDEFINITE
             system.work += self._ksp.getIterationNumber() * 2 * system.size.product
         elif not self.strategy.newton:  # It has not counted its own linear solves.
             iterations = self.snes.getLinearSolveIterations()
             system.work += iterations * linear_work.expected_fill(system.space, system.size)
-        if self.snes.getConvergedReason() <= 0 or not np.isfinite(self._x.sum()):
+        if reason <= 0 or not np.isfinite(self._x.sum()):
             return None
         u = self._x.array_r * system.unit
         # A line search also takes short steps near a least residual that is no root.
@@ -301,21 +301,24 @@ class Newton:
 
     def _count(self, iterations: int, rtol: float) -> float:
         """Add the work of a linear solve and of its set-up, and return that of an iteration."""
-        system, pc, first = self._system, self._ksp.getPC(), self._work is None
-        if self._work is None or pc.getType() == "fieldsplit":
-            self._work = linear_work.measured(pc, system.space, system.size)
+        system, first = self._system, self._work is None
+        if self._work is None or self._nested:
+            self._work = linear_work.measured(self._ksp.getPC(), system.space, system.size)
         own, set_ups, self._set_ups = self._work, self._set_ups, 0
         each = own.apply + system.size.product
         work = first * (own.first - own.set_up) + set_ups * own.set_up
         work += own.apply + iterations * each
-        self.usage += Usage(first, set_ups, 1, -math.log10(max(rtol, _FINEST)), work)
-        system.work += work
+        self.usage.add(Usage(first, set_ups, 1, -math.log10(max(rtol, _FINEST)), work))
+        system.work += work + _CALLBACKS
         return each
 
     def _after_solve(self) -> None:
         """Count a step's linear solve, keep its solution, and have old factors renewed if due."""
         system, recycled = self._system, self._recycled
-        iterations = 0 if self._direct else self._ksp.getIterationNumber()
+        if self._direct:
+            self._count(0, _FINEST)
+            return
+        iterations = self._ksp.getIterationNumber()
         each = self._count(iterations, self._ksp.rtol)
         self._excess += max(iterations - _USUAL, 0) * each
         self.stale |= self._excess > self.factorisation
