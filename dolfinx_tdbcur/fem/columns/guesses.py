@@ -92,7 +92,7 @@ class Misses:
         self._space = space
         self._stages: Sequence[Data] = []
 
-    def start(self, stages: Sequence[Data]) -> None:
+    def start(self, stages: Sequence[Data], tol: float) -> None:
         """Begin a column. If its stages are those of another window, the earlier are dropped."""
         space = self._space
         if [*map(id, stages)] != [*map(id, self._stages)]:
@@ -102,35 +102,37 @@ class Misses:
             self._table = np.empty((len(stages), min(room, _COLUMNS), space.owned), np.float32)
             self._sizes = np.ones((len(stages), space.fields))
             self._count, self._stages = 0, stages
-        self._weights = np.full(self._count, 1 / max(self._count, 1))
+        self._tol, self._weights = tol, np.full(self._count, 1 / max(self._count, 1))
+        self._last: dict[object, np.ndarray] = {}
         self._fits: dict[object, tuple[np.ndarray, np.ndarray | float]] = {}
-
-    def _combined(self, stage: int, weights: np.ndarray) -> np.ndarray:
-        combined = weights @ self._table[stage, : self._count].astype(float)
-        return combined * self._sizes[stage][self._space.field]
 
     def expected(self, stage: int, kind: object) -> np.ndarray | float:
         """Return the column's likely miss at a stage. Those of one `kind` are a step apart."""
         weights, rest = self._fits.get(kind, (self._weights, 0.0))
-        return rest + self._combined(stage, weights) if self._count else rest
+        if not len(weights):
+            return rest
+        combined = weights @ self._table[stage, : self._count].astype(float)
+        return rest + combined * self._sizes[stage][self._space.field]
 
     @np.errstate(all="ignore")
     def record(self, stage: int, kind: object, miss: np.ndarray, state: np.ndarray) -> None:
         """Take in the column's true miss at a stage, and its state there."""
-        space, count, rest = self._space, self._count, miss
-        if not self._table.shape[1]:
-            self._fits[kind] = self._weights, miss
+        space, count, room = self._space, self._count, self._table.shape[1]
+        before, self._last[kind] = self._last.get(kind, 0.0), miss
+        self._fits[kind] = np.zeros(0), miss
+        if not room:
             return
         if not count:
             peaks = space.field_maxima(np.abs(state))
             self._sizes[stage] = np.where(peaks > 0, peaks, 1)
-        relative = np.clip(miss / self._sizes[stage][space.field], -_HUGE, _HUGE)
-        if count:
+        sizes = self._sizes[stage][space.field]
+        relative = np.clip(miss / sizes, -_HUGE, _HUGE)
+        # Where the column's own miss a step ago is right to within the tolerance, it serves alone.
+        if count and (space.field_maxima(np.abs(miss - before) / sizes) > self._tol).any():
             others = self._table[stage, :count].astype(float)
             sums = total(space.comm, np.vstack([others @ others.T, others @ relative]))
             self._weights = np.linalg.lstsq(sums[:-1], sums[-1], rcond=_RIDGE)[0]
-            rest = miss - (self._weights @ others) * self._sizes[stage][space.field]
-        self._fits[kind] = self._weights, rest
-        if count < self._table.shape[1]:
+            self._fits[kind] = self._weights, miss - (self._weights @ others) * sizes
+        if count < room:
             self._table[stage, count] = relative
             self._count += stage == len(self._stages) - 1

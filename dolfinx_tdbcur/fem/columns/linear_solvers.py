@@ -181,7 +181,9 @@ class Choice:
             self.left = ["incomplete", "direct"]
         if last_resort:
             self.left.append("pivoting")
-        self.symmetric = kind != "saddle"
+        self.symmetric = (
+            kind == "stiff"
+        )  # A mild matrix takes too few iterations to repay the test.
         self._gaining = [
             family
             for family in self.left

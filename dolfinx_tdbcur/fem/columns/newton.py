@@ -30,9 +30,9 @@ _INDEFINITE = (
 )
 _SLOW = 0.03  # An old Jacobian that shrinks the error less than this in an iteration is renewed.
 # Old factors are renewed once GMRES has spent the work of a factorisation on iterations beyond so
-# many in a solve, which even recent factors take.
+# many in a solve, which even recent factors take for a new Jacobian.
 _USUAL = 2
-_SAVED = 3  # A Jacobian at the guess saves a solve, and so at least this many back-substitutions.
+_SAVED = 3  # A Jacobian at the guess saves a Newton step, with at least so many of GMRES.
 # GMRES does not see the error where its preconditioner is far too stiff. So that is renewed if its
 # diagonal is anywhere this many times the Jacobian's: when lagging, and to follow plain Newton.
 _UNLIKE = {True: 30.0, False: 3.0}
@@ -197,9 +197,11 @@ class Newton:
 
     def _assembly_pays(self) -> bool:
         """Tell whether a new Jacobian under old factors is cheaper than a further iteration."""
-        if self._factored is None or self._work is None:
-            return False
-        return self._system.assembly_work < _SAVED * self._work.apply
+        if self._factored is None or self._work is None or self._first_update < 2 * self._tol:
+            return False  # So near a guess needs one iteration, with any Jacobian.
+        system = self._system
+        saved = system.residual_work + _SAVED * (self._work.apply + system.size.product)
+        return system.assembly_work < saved
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         system = self._system
@@ -320,7 +322,7 @@ class Newton:
             return
         iterations = self._ksp.getIterationNumber()
         each = self._count(iterations, self._ksp.rtol)
-        self._excess += max(iterations - _USUAL, 0) * each
+        self._excess += max(iterations - _USUAL * self._fresh, 0) * each
         self.stale |= self._excess > self.factorisation
         if recycled is not None:
             update = self.snes.getSolutionUpdate().array_r

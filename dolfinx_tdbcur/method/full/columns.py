@@ -148,7 +148,7 @@ def march(
     missed: dict[tuple[int, int], np.ndarray] = {}
     earlier = model.columns.misses if guessing and lasting and len(jobs) == 1 else None
     if earlier:
-        earlier.start(stages)
+        earlier.start(stages, jobs[0].tol)
     for plan in plans:
         values = np.empty((len(plan.data), *history[0].shape))
         for i, stage in enumerate(plan.formula.stages):
