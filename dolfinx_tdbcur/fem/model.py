@@ -16,7 +16,7 @@ from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.form_factors import FormFactors
 from dolfinx_tdbcur.fem.lifetime import destroy_with
-from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation
+from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation, whole_residuals
 from dolfinx_tdbcur.fem.space import cell_dofs, fields_of
 from dolfinx_tdbcur.lowrank.layout import Layout, portion, stack, together, total
 
@@ -28,7 +28,7 @@ class Linearisation:
     Attributes:
         multiply: Multiplies vectors (owned, k) by it.
         solve: Solves with it roughly, for each of some rows (k, owned).
-        duals: Likewise with its transpose.
+        duals: Likewise with its transpose, and divided among the groups of ranks.
         gains: The factors that equilibrate its rows.
         sums: Their inverses, but for the rows as they are without Dirichlet conditions.
         free: Whether each row is not a Dirichlet row.
@@ -71,6 +71,9 @@ class Model:
         layout: The ranks.
         options: The user's PETSc options.
         frozen: The user's objects that stand inside a `Dt`, and must not change in time.
+
+    Attributes:
+        report: Is told what long work is under way. It may be called on some ranks only.
     """
 
     def __init__(
@@ -85,6 +88,7 @@ class Model:
         self._copies = [array.copy() for array in self._arrays]
         self._first: Data | None = None
         self._more: Callable[[], Data] = dict
+        self.report: Callable[[str], object] = str
         self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
         system, self.uniform = self._system, self.linear and parts.equation.uniform
         self.free, reach = system.free, self.space.V.element.space_dimension
@@ -228,7 +232,7 @@ class Model:
 
         return Linearisation(
             multiply=multiply,
-            solve=functools.partial(divided, frozen.solve),
+            solve=frozen.solve,
             duals=functools.partial(divided, frozen.duals),
             gains=gains,
             sums=sums,
@@ -251,6 +255,12 @@ class Model:
     def all_rows(self, frame: np.ndarray, size: int, stages: list[Data]) -> AllRows:
         """Return the equations at all DOFs; see `AllRows`."""
         return AllRows(self._parts, frame, size, stages)
+
+    def residuals(
+        self, data: Data, samples: np.ndarray, past: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """Return the residuals (k, owned) of states, given their known functions (slots, k, .)."""
+        return whole_residuals(self._parts, data, samples, past, states)
 
     def misses_dirichlet_data(self, data: Data, state: np.ndarray) -> bool:
         """Tell whether the first sample's state differs from its Dirichlet data."""

@@ -97,6 +97,7 @@ class Space:
 
     Attributes:
         owned: The number of DOFs that this rank owns. They come before its ghosts.
+        block: The DOFs of a node, which are numbered in a row.
         labels: The global index of each local DOF, ghosts included.
         field: The field of each owned DOF.
         mass: The diagonal of the mass matrix, at the owned DOFs.
@@ -106,7 +107,7 @@ class Space:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V, self.comm = V, V.mesh.comm
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.owned = owned_size(V)
+        self.owned, self.block = owned_size(V), block
         self.size = index_map.size_global * block
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         self.labels = unroll(blocks.astype(np.int64), block)

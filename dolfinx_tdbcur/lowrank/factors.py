@@ -20,6 +20,7 @@ ROUND_OFF = 1e-14
 
 _ONE_SWEEP = 1e-10  # Directions above this share stand out from the round-off of one projection,
 _BY_GRAM = 1e-6  # and from that of a Gram matrix, which is faster than QR.
+_BLOCK = 2**19  # Entries of a temporary array, enough for products at full speed.
 _CHUNK = 65536  # Entries of a block that is factorised in cache.
 
 
@@ -82,31 +83,57 @@ def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.n
     return decided(comm, triangle_of(matrix), combine)
 
 
-def project(comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return `basis.T @ matrix`."""
-    return total(comm, basis.T @ matrix)
+def project(
+    comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Return `basis.T @ matrix`, with each row of the matrix times its weight if there are any."""
+    if weights is None:
+        return total(comm, basis.T @ matrix)
+    product = np.zeros((basis.shape[1], matrix.shape[1]))
+    for rows in row_blocks(matrix):
+        product += basis[rows].T @ (matrix[rows] * weights[rows, None])
+    return total(comm, product)
+
+
+def row_blocks(matrix: np.ndarray) -> list[slice]:
+    """Return blocks of rows, at least one, whose copies are small beside a tall matrix."""
+    height = max(_BLOCK // max(matrix.shape[1], 1), 1)
+    return [slice(start, start + height) for start in range(0, max(len(matrix), 1), height)]
 
 
 def extend(
-    comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, threshold: float
+    comm: MPI.Comm,
+    basis: np.ndarray,
+    matrix: np.ndarray,
+    threshold: float,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Append to an orthonormal basis the directions of `matrix` that it lacks.
 
     Directions with a singular value up to `threshold`, or lost in round-off, are left out. The
-    new vectors are combinations of the given ones, so a row of zeros stays exactly zero.
+    new vectors are combinations of the given ones, so a row of zeros stays exactly zero. With
+    `weights`, the norm of a vector v is that of `weights * v`.
 
     Returns:
         The basis, and the coefficients of `matrix` in it.
     """
+    scale = np.ones((len(basis), 1)) if weights is None else weights[:, None]
 
     def norm(array: np.ndarray) -> float:
         return float(np.sqrt(comm.allreduce(np.einsum("ij,ij->", array, array))))
 
-    size, coefficients = norm(matrix), project(comm, basis, matrix)
-    threshold, rest = max(threshold, 0.2 * ROUND_OFF * size), basis @ -coefficients
-    rest += matrix
+    def sweep(weighted: np.ndarray) -> np.ndarray:
+        """Take the part within the basis out of weighted vectors, and return its coefficients."""
+        along = project(comm, basis, weighted, weights)
+        for rows in row_blocks(weighted):
+            weighted[rows] -= scale[rows] * (basis[rows] @ along)
+        return along
+
+    rest = np.multiply(matrix, scale, order="C")
+    size, coefficients = norm(rest), sweep(rest)
+    threshold = max(threshold, 0.2 * ROUND_OFF * size)
     if threshold < _ONE_SWEEP * size:
-        rest -= basis @ project(comm, basis, rest)
+        sweep(rest)
     if norm(rest) <= threshold:
         return basis, coefficients
     if threshold > _BY_GRAM * norm(rest):
@@ -118,12 +145,12 @@ def extend(
     if not keep.any():
         return basis, coefficients
     new = rest @ (vectors[:, keep] / values[keep])
-    # The division magnified round-off; one more sweep restores orthonormality.
-    new -= basis @ project(comm, basis, new)
+    sweep(new)  # The division magnified round-off; one more sweep restores orthonormality.
     lengths, rotation = comm.bcast(np.linalg.eigh(project(comm, new, new)))
     sound = lengths > 0.25
     new = new @ (rotation[:, sound] / np.sqrt(lengths[sound]))
-    return np.hstack([basis, new]), np.vstack([coefficients, project(comm, new, matrix)])
+    coefficients = np.vstack([coefficients, project(comm, new, matrix, weights)])
+    return np.hstack([basis, new / scale]), coefficients
 
 
 def orthonormalise(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:

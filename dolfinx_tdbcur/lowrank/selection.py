@@ -22,6 +22,7 @@ Pivots = Callable[[np.ndarray], np.ndarray]
 DEPENDENT = 1e-7
 """The share of a row's length below which its part beyond other rows is lost in round-off."""
 
+_SKETCH = 16  # Random combinations of the columns, which give a row's length to a fifth.
 _ROUND = 16  # Points that `for_goal` adds between two looks at all the rows,
 _NOMINEES = 512  # from so many rows of each rank: the best ones lie in clusters.
 
@@ -123,6 +124,26 @@ def oversample(
     return np.array(chosen, dtype=labels.dtype)
 
 
+def nominate(comm: MPI.Comm, matrix: np.ndarray, change: np.ndarray, count: int) -> np.ndarray:
+    """Draw about `count` rows of the orthonormal `matrix @ change`, and tell which they are.
+
+    Half are drawn by their leverage, the square of their length, so that together they span all
+    the columns well (Drineas, Mahoney and Muthukrishnan, 2006). The others are drawn evenly.
+    """
+    rows = comm.allreduce(len(matrix))
+    if rows <= 2 * count:
+        return np.ones(len(matrix), dtype=bool)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(change), _SKETCH))
+    leverage = np.square(matrix @ (change @ signs)).mean(axis=1) / len(change)
+    return np.random.default_rng(comm.rank).random(len(matrix)) < count * (leverage + 1 / rows) / 2
+
+
+def whole_blocks(points: np.ndarray, block: int) -> np.ndarray:
+    """Return all the labels in the blocks of some points, in the order of those."""
+    first = np.sort(np.unique(points // block, return_index=True)[1])
+    return (points[first, None] // block * block + np.arange(block)).ravel()
+
+
 def _greedy(rows: np.ndarray, span: np.ndarray, rest: np.ndarray, count: int) -> np.ndarray:
     """Return the positions of rows that in turn shrink `rest` most."""
     least = DEPENDENT**2 * np.einsum("ij,ij->i", rows, rows)
@@ -148,12 +169,14 @@ def for_goal(
     points: np.ndarray,
     goal: np.ndarray,
     count: int,
+    block: int = 1,
 ) -> np.ndarray:
     """Add points, up to `count` in all, so that combinations of their rows fit those of `goal`.
 
     This is orthogonal least squares (Chen, Billings and Luo). It ends early if the rows of the
-    points span all others.
+    points span all others. The labels come in blocks, of which all are taken or none.
     """
+    points = whole_blocks(points, block)
     beyond, done = np.einsum("ij,ij->i", matrix, matrix), 0
     least = DEPENDENT**2 * beyond
     while len(points) < count:
@@ -167,11 +190,11 @@ def for_goal(
         )
         gains[locate(labels, points)[1]] = 0
         best = np.argsort(-gains, kind="stable")[: min(_NOMINEES, np.count_nonzero(gains))]
-        wanted = min(_ROUND, count - len(points))
+        wanted = min(_ROUND, -((len(points) - count) // block))
         pivots = functools.partial(_greedy, span=span, rest=rest, count=wanted)
         if not len(new := _among(pivots, comm, matrix[best], labels[best])):
             break
-        points = np.append(points, new)
+        points = np.append(points, whole_blocks(new, block))
     return points
 
 

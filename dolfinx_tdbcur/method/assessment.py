@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dolfinx_tdbcur.method.error.budget import SHOWN
 from dolfinx_tdbcur.method.error.candidates import CANDIDATES, Ranking
 from dolfinx_tdbcur.method.error.estimate import DOUBT, Calibration, Indicator, estimate
 from dolfinx_tdbcur.method.error.indicator import dual_solutions, indicate
-from dolfinx_tdbcur.method.error.norms import ABSENT, norm_weights
+from dolfinx_tdbcur.method.error.norms import ABSENT, norm_weights, rms
 from dolfinx_tdbcur.method.error.outputs import OutputLog
 from dolfinx_tdbcur.method.error.relative import RelativeErrors, gathered
 from dolfinx_tdbcur.method.error.validation import Validation
@@ -19,6 +20,7 @@ from dolfinx_tdbcur.method.full.snapshots import NOISY, Snapshots
 from dolfinx_tdbcur.method.records import Assessment
 from dolfinx_tdbcur.method.reduced.model import ReducedModel, Solved
 from dolfinx_tdbcur.method.reduced.projection import Projection
+from dolfinx_tdbcur.method.reduced.stability import Causes
 
 
 def with_outputs_of(snapshots: Snapshots, log: OutputLog) -> OutputLog:
@@ -56,6 +58,7 @@ class Assessor:
         seed = self._setting.options.seed
         self.random = np.random.default_rng([seed, 1, snapshots.plans[0].number])
         self._projection: Projection | None = None
+        self._calibration = Calibration()
         self._dual_norm: np.ndarray | None = None
 
     @functools.cached_property
@@ -65,6 +68,13 @@ class Assessor:
         stages = [data for plan in self._snapshots.plans for data in plan.data]
         factors = model.factors.at(stages, model.parameters)
         return candidates.events(factors, self._snapshots.step_of, self._setting.count)
+
+    def forget(self) -> None:
+        """Let go of the model, before the next takes its place in memory."""
+        if self._projection is not None:
+            del self.model, self.solved, self.errors
+        self._projection = None
+        self._calibration = Calibration(earlier=self._calibration.effectivity)
 
     def look_at_outputs(self) -> None:
         """Bring the log up to the columns so far."""
@@ -81,8 +91,7 @@ class Assessor:
     ) -> None:
         """Take a solve, its candidates, `variance_factors`, and the fields' and outputs' errors."""
         snapshots, setting = self._snapshots, self._setting
-        if projection is not self._projection:
-            self._projection, self._calibration = projection, Calibration()
+        self._projection = projection
         self.model, self.solved, self._listed = model, solved, listed
         self._round, self._calibrated = 0, False
         self._factors = for_variance / allowed[0]
@@ -93,7 +102,7 @@ class Assessor:
         factors = self.log.factors(setting.outputs, snapshots.outputs, sizes, allowed[1], last=last)
         self.errors = RelativeErrors(snapshots, model.basis, solved, self._factors, factors)
 
-    def check(self, affordable: float) -> Assessment:
+    def check(self) -> Assessment:
         """Evaluate the indicator where the solve kept its stages, and for a round of candidates."""
         assert self._projection is not None
         with self._snapshots.clock("screening"):
@@ -107,7 +116,7 @@ class Assessor:
                 self._known = self._snapshots.samples
             if self._unchecked:
                 self._check_candidates(self._projection)
-        return self._assessment(affordable)
+        return self._assessment()
 
     @property
     def _unchecked(self) -> bool:
@@ -139,7 +148,7 @@ class Assessor:
             self._indicator = self._indicator.joined(self._indicate(again))
             self._indicator = self._indicator.marked(samples, self._round)
 
-    def calibrate(self, affordable: float, *, validate: bool) -> Assessment:
+    def calibrate(self, *, validate: bool) -> Assessment:
         """Solve the worst sample and random ones in full: one for each group of ranks."""
         comm, groups = self._setting.comm, self._setting.model.layout.across.size
         worst, others = comm.bcast(self._indicator.picks(self.random, 1, max(groups - 1, 1)))
@@ -153,13 +162,17 @@ class Assessor:
                 )
             parts = np.vstack([part.reshape(-1, len(samples)) for part in errors])
             self._calibration = self._calibration.added(self._indicator, worst, others, parts)
-        found = self._assessment(affordable)
+        found = self._assessment()
+        if not comm.bcast(found.estimate.excess <= 1) and len(samples):
+            with self._snapshots.clock("screening"):
+                both = errors[0], self.errors.of_fields(samples, self.model.basis)
+            return replace(found, causes=Causes(*(float(rms(e.max(axis=(0, 1)))) for e in both)))
         if validate and len(self.validation.samples) and comm.bcast(found.estimate.excess <= 1):
             with self._snapshots.clock("witnesses"):
-                return self._assessment(affordable, doubted=self._is_doubted())
+                return replace(found, doubted=self._doubted())
         return found
 
-    def _assessment(self, affordable: float, *, doubted: bool = False) -> Assessment:
+    def _assessment(self) -> Assessment:
         setting, calibration = self._setting, self._calibration
         exact = len(self._snapshots) - len(calibration.samples) + len(self.solved.failed)
         self.estimate = estimate(self._indicator, calibration, setting.count, exact)
@@ -171,12 +184,10 @@ class Assessor:
             whole=len(self.solved.samples) == setting.count,
             unchecked=self._unchecked,
             round=self._round,
-            affordable=affordable,
-            doubted=doubted,
         )
 
-    def _is_doubted(self) -> bool:
-        """Tell whether the validation samples would warn of an output, or a state that is shown."""
+    def _doubted(self) -> float:
+        """Return by how much the validation samples would warn of an output or a state, or 0."""
         assert self._projection is not None
         setting, snapshots, validation = self._setting, self._snapshots, self.validation
         validation.solve(snapshots.plans, snapshots.tol)
@@ -195,7 +206,8 @@ class Assessor:
         new = (log.errors > self.log.errors) & (self.errors.outputs > 0)
         errors = log.errors[new] / np.maximum(log.scales, log.foreseen)[new]
         worst = max(worst, errors.max(initial=0) / (setting.options.output_tol or 1.0))
-        return bool(np.hypot(DOUBT * worst, SHOWN) > 1 - SHOWN / 2 and not len(solved.failed))
+        over = DOUBT * worst / np.sqrt((1 - SHOWN / 2) ** 2 - SHOWN**2)
+        return float(over) if over > 1 and not len(solved.failed) else 0.0
 
     def estimated(
         self, outliers: np.ndarray, reproduced: float

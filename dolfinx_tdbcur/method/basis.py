@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import copy
+import weakref
 
 import numpy as np
 
 from dolfinx_tdbcur.fem.space import Space
-from dolfinx_tdbcur.lowrank.factors import extend, orthonormalise, project, right_singular
+from dolfinx_tdbcur.lowrank.factors import (
+    extend,
+    orthonormalise,
+    project,
+    right_singular,
+    row_blocks,
+)
 from dolfinx_tdbcur.lowrank.layout import Layout, total
+from dolfinx_tdbcur.method.control import memory
 from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 
 
@@ -31,8 +39,9 @@ class Basis:
 
     Attributes:
         weights: The norm of a vector v at the owned DOFs is that of `weights * v`.
-        part: This rank's rows of the weighted basis, which is orthonormal.
+        part: This rank's `rows` of the basis.
         labels: The global DOF of each of those rows.
+        at_once: The most vectors to make temporary copies of.
     """
 
     def __init__(self, space: Space, layout: Layout, sizes: np.ndarray) -> None:
@@ -42,23 +51,27 @@ class Basis:
         self.rows = layout.rows(space.owned)
         self.labels = space.labels[: space.owned][self.rows]
         self.part = np.zeros((len(self.labels), 0))
-        self._maps: tuple[np.ndarray, list[np.ndarray]] | None = None
+        self.at_once = memory.at_once(space)
+        self._maps: tuple[weakref.ref[np.ndarray], list[np.ndarray]] | None = None
 
     @property
     def size(self) -> int:
         """The number of vectors."""
         return self.part.shape[1]
 
-    def _weighted(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors[self.rows] * self.weights[self.rows, None]
+    def weighted(self) -> np.ndarray:
+        """Return a copy of `part` that is orthonormal in the Euclidean norm."""
+        return self.part * self.weights[self.rows, None]
 
     def span(self, vectors: np.ndarray) -> None:
         """Become a basis of all the directions of vectors (owned, k)."""
-        self.part = orthonormalise(self.layout.comm, self._weighted(vectors))
+        weights = self.weights[self.rows, None]
+        self.part = orthonormalise(self.layout.comm, vectors[self.rows] * weights)
+        self.part /= weights
 
     def become(self, vectors: np.ndarray) -> None:
-        """Become the basis whose `vectors` these were."""
-        self.part = self._weighted(vectors)
+        """Become the basis whose `vectors` these are. It shares their memory."""
+        self.part = vectors[self.rows]
 
     def leading(self, size: int) -> Basis:
         """Return the basis of the first vectors. It does not grow with this one."""
@@ -74,41 +87,50 @@ class Basis:
         Returns:
             The coefficients (m, k) of the vectors (owned, k).
         """
-        scaled = self._weighted(vectors)
-        scaled /= scales
-        self.part, coefficients = extend(self.layout.comm, self.part, scaled, threshold)
-        return coefficients * scales
+        scales, found = np.broadcast_to(scales, vectors.shape[1]), [np.zeros((0, 0))]
+        for block in self.blocks(vectors.shape[1]):
+            scaled = vectors[self.rows, block] / scales[block]
+            self.part, coefficients = extend(
+                self.layout.comm, self.part, scaled, threshold, self.weights[self.rows]
+            )
+            found.append(coefficients)
+        return np.hstack([padded(part, self.size) for part in found]) * scales
+
+    def blocks(self, count: int) -> list[slice]:
+        """Return the blocks in which to work on some vectors."""
+        return [slice(start, start + self.at_once) for start in range(0, count, self.at_once)]
 
     def overlap(self, other: Basis) -> np.ndarray:
         """Return the coefficients (m, .) of the vectors of another basis."""
-        same = other.weights is self.weights
-        part = other.part if same else other.part * (self.weights / other.weights)[self.rows, None]
-        return project(self.layout.comm, self.part, part)
+        return project(self.layout.comm, self.part, other.part, self.weights[self.rows] ** 2)
 
     def vectors(self, combinations: np.ndarray | None = None) -> np.ndarray:
-        """Return the basis, or combinations of it, unweighted and at all owned DOFs."""
-        part = self.part if combinations is None else self.part @ combinations
-        return self.layout.join(part / self.weights[self.rows, None])
+        """Return combinations of the basis at all owned DOFs; or itself, which must not change."""
+        return self.layout.join(self.part if combinations is None else self.part @ combinations)
 
     def coefficients(self, vectors: np.ndarray) -> np.ndarray:
         """Return the coefficients (m, k) of the projection of vectors (owned, k)."""
-        return project(self.layout.comm, self.part, self._weighted(vectors))
+        squares = self.weights[self.rows] ** 2
+        return project(self.layout.comm, self.part, vectors[self.rows], squares)
 
     def norms(self, vectors: np.ndarray) -> np.ndarray:
         """Return the norms of vectors (owned, k)."""
-        weighted = self._weighted(vectors)
-        return np.sqrt(total(self.layout.comm, np.einsum("ij,ij->j", weighted, weighted)))
+        own, weights = vectors[self.rows], self.weights[self.rows, None]
+        squares = [lengths(own[rows] * weights[rows]) ** 2 for rows in row_blocks(own)]
+        return np.sqrt(total(self.layout.comm, np.sum(squares, axis=0)))
 
     def field_maps(self) -> list[np.ndarray]:
         """Return for each field a matrix R, such that `R @ c` has the field's norm."""
         if self.space.fields == 1:
             return [self.sizes[0] * np.eye(self.size)]
-        if self._maps is None or self._maps[0] is not self.part:
-            field, maps = self.space.field[self.rows], []
+        if self._maps is None or self._maps[0]() is not self.part:
+            field, weights, maps = self.space.field[self.rows], self.weights[self.rows, None], []
             for number, size in enumerate(self.sizes):
-                values, vectors = right_singular(self.layout.comm, self.part[field == number])
+                own = self.part[field == number]
+                own *= weights[field == number]
+                values, vectors = right_singular(self.layout.comm, own)
                 maps.append(size * (vectors * values).T)
-            self._maps = self.part, maps
+            self._maps = weakref.ref(self.part), maps
         return self._maps[1]
 
     def field_sizes(self, coefficients: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from dolfinx_tdbcur.method.records import (
     Assessment,
     Calibrate,
     Check,
+    Compress,
     Enrich,
     Forecast,
     FullOrder,
@@ -40,6 +41,7 @@ from dolfinx_tdbcur.method.reduced import stability
 from dolfinx_tdbcur.method.reduced.stability import REPRODUCED
 
 _TRIES = 5  # To make a model reproduce its snapshots, before the window is halved.
+_CLEAR = 0.75  # Of what would warn, the error to aim at once the validation samples do.
 _SETTLED = 1.3  # After a good training subset, the solve of all stands up to this: it was costly.
 
 
@@ -115,15 +117,18 @@ def _on_solves(last: Solves, records: Sequence[Record], limits: Limits) -> Actio
 def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
     """Accept a model whose error is within what is allowed, or else enrich it."""
     estimate = last.estimate
-    if last.calibrated == "never":
-        return Calibrate()
+    if last.calibrated == "never":  # An earlier model's effectivity can tell that this is poor.
+        poor = last.cheap and calibrations(records) and estimate.mean() > DOUBT
+        return _enrich(last, records, limits) if poor else Calibrate()
     if last.doubted and estimate.excess <= 1:
-        return Tighten(caution=1 / DOUBT)
+        return Tighten(caution=max(_CLEAR / last.doubted, 1 / DOUBT))
     bad = estimate.errors > WORST
     if not last.whole:
         # The worst of ever new samples would never be good, so a few may be left to full solves.
         served = estimate.mean() <= 1 and estimate.counts[bad].sum() <= last.affordable
-        return Solve(whole=True) if served else _enrich(last, records, limits)
+        if served and last.compressible:
+            return Compress(room=float(np.sqrt(max(1 - estimate.mean() ** 2, AIM**2))))
+        return Solve(whole=True) if served else _mend(last, records, limits)
     outliers = estimate.outliers(1.0 if last.calibrated == "now" else _SETTLED)
     # Candidates come in the order of their rank, so a round with none that is bad ends the search.
     searching = (bad & (estimate.round == last.round)).any()
@@ -135,7 +140,15 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
         return Check()
     if outliers is not None and len(outliers) <= last.affordable:
         return Accept(outliers)
-    return _enrich(last, records, limits) if last.calibrated == "now" else Calibrate()
+    return _mend(last, records, limits) if last.calibrated == "now" else Calibrate()
+
+
+def _mend(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
+    """Mend the largest part of the error: the POD's cut, the rows, or the want of columns."""
+    own = [r.reproduction for r in records if isinstance(r, Solves) and r.reproduction]
+    if last.causes and (reduction := stability.remedy(last.causes, own[-1])):
+        return Stabilise(reduction)
+    return _enrich(last, records, limits)
 
 
 def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
@@ -153,6 +166,7 @@ def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Acti
     # Where the error has fallen less than the residuals promised, more of the worst join.
     stalls = sum(DOUBT * new.estimate.excess > old.estimate.excess > 1 for old, new in pairs)
     more = 2 ** (stalls + 1) if stalls else 0
+    more = min(more, max(4, int(last.columns * np.log(DOUBT * last.estimate.excess) / 3)))
     most = min(max(4, last.columns - int(last.estimate.solved.sum())), room)
     return Enrich(last.estimate.enrichment(more, most, limits.groups))
 

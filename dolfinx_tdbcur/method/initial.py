@@ -131,10 +131,10 @@ def fitting(
     This is collective, and that function is not.
     """
     assert matrix.rows is not None
-    comm = basis.layout.comm
-    points = selection.qdeim(comm, basis.part, basis.labels)
-    points = selection.oversample(comm, basis.part, basis.labels, points, 10 + basis.size // 2)
-    sampled = selection.take_rows(comm, basis.part, basis.labels, points)
+    comm, weighted = basis.layout.comm, basis.weighted()
+    points = selection.qdeim(comm, weighted, basis.labels)
+    points = selection.oversample(comm, weighted, basis.labels, points, 10 + basis.size // 2)
+    sampled = selection.take_rows(comm, weighted, basis.labels, points)
     weights = selection.take_rows(comm, basis.weights[basis.rows], basis.labels, points)
     rows, inverse = matrix.rows(points), np.linalg.pinv(sampled)
 

@@ -197,11 +197,11 @@ class LowRank:
                 clock=clock,
             )
             snapshots, steps = window.snapshots, len(plans)
+            count, fewest = self._rounds(carried.ranks.targets.columns), self._rounds(_FEWEST, 0.0)
             with clock("selection"):
-                columns = tdb_cur.choose_columns(
-                    snapshots, self._columns(carried, steps), known=known
-                )
-            direction = window.begin(columns, carried.direction)
+                count = max(count, fewest) if steps > 1 else count
+                columns = tdb_cur.choose_columns(snapshots, count, known=known)
+            direction = window.begin(columns, fewest, carried.direction)
             length = window_length.stable(steps, window.control)
             if length == steps:
                 outcome, records = greedy(
@@ -222,12 +222,10 @@ class LowRank:
             plans, known = plans[:length], snapshots.samples
             wasted += len(snapshots) * steps
 
-    def _columns(self, carried: Compressed, steps: int) -> int:
-        """Return the number of first columns. With the perturbed one, they fill whole rounds."""
+    def _rounds(self, columns: int, spared: float = 0.5) -> int:
+        """Return a number of columns that fill whole rounds, together with the perturbed one."""
         groups = self._setting.model.layout.across.size
-        fewest = math.ceil((_FEWEST + 1) / groups) if steps > 1 else 1
-        rounds = math.ceil((carried.ranks.targets.columns + 1) / groups - 0.5)
-        return max(rounds, fewest) * groups - 1 or 1
+        return max(math.ceil((columns + 1) / groups - spared), 1) * groups - 1 or 1
 
     def _steps(self, taken: _Taken, checks: Validation) -> list[Step[Compressed]]:
         """Truncate the state after each step, and compare it with the validation samples."""

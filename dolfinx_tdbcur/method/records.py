@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from dolfinx_tdbcur.method.error.estimate import Estimate
-from dolfinx_tdbcur.method.reduced.stability import Reduction, Reproduction
+from dolfinx_tdbcur.method.reduced.stability import Causes, Reduction, Reproduction
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,10 @@ class Assessment:
         unchecked: A further round of the check would have samples.
         round: The rounds so far.
         affordable: The most samples that are better solved in full than served by a new basis.
-        doubted: The validation samples see too large an error, and caution may help.
+        causes: The error's parts in the samples of a calibration, if it was just made.
+        cheap: Columns for the basis cost far less than those for a calibration.
+        compressible: A POD of many reduced solutions would repay itself, by a smaller basis.
+        doubted: The factor by which the validation samples see too large an error, or else 0.
     """
 
     estimate: Estimate
@@ -104,7 +107,10 @@ class Assessment:
     unchecked: bool = False
     round: int = 1
     affordable: float = 0.0
-    doubted: bool = False
+    causes: Causes | None = None
+    cheap: bool = False
+    compressible: bool = False
+    doubted: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,13 @@ class Enrich:
     """Solve these samples in full, and build a new basis."""
 
     samples: np.ndarray
+
+
+@dataclass(frozen=True)
+class Compress:
+    """Build a smaller basis from many reduced solutions, which may add a share of the error."""
+
+    room: float
 
 
 @dataclass(frozen=True)
@@ -175,5 +188,5 @@ class Refuse:
 
 
 Record = Forecast | Solves | Assessment
-Action = Enrich | Stabilise | Tighten | Solve | Check | Calibrate
+Action = Enrich | Compress | Stabilise | Tighten | Solve | Check | Calibrate
 Outcome = Accept | FullOrder | Restart | Refuse

@@ -64,7 +64,7 @@ def step(snapshots: Snapshots, rank: int) -> Advanced:
     with clock("compression"):
         if published:
             basis = projection.basis
-            at_rows = selection.take_rows(setting.comm, basis.part, basis.labels, rows.points)
+            at_rows = selection.take_rows(setting.comm, basis.weighted(), basis.labels, rows.points)
             exact = basis.overlap(snapshots.basis) @ snapshots.entries()[:, :, : len(columns)]
             pairs = zip(exact, solved.entries, strict=True)
             fitted = [stable_cur(own, at_rows, at_rows @ entry) for own, entry in pairs]

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_tdbcur.lowrank.factors import Factors
+from dolfinx_tdbcur.lowrank.factors import Factors, right_singular
+from dolfinx_tdbcur.lowrank.layout import portion
 from dolfinx_tdbcur.method.assessment import Assessor
+from dolfinx_tdbcur.method.basis import Basis
 from dolfinx_tdbcur.method.control.costs import Costs
 from dolfinx_tdbcur.method.control.state import ControllerState
+from dolfinx_tdbcur.method.enrichment import Enricher
 from dolfinx_tdbcur.method.error import candidates, relative
 from dolfinx_tdbcur.method.error.amplification import Perturbed
 from dolfinx_tdbcur.method.error.budget import POD, Budget
 from dolfinx_tdbcur.method.error.candidates import CANDIDATES
+from dolfinx_tdbcur.method.error.norms import lengths
 from dolfinx_tdbcur.method.error.outputs import OutputLog
 from dolfinx_tdbcur.method.error.validation import Validation
 from dolfinx_tdbcur.method.full import pod
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
 from dolfinx_tdbcur.method.records import (
     Action,
+    Assessment,
     Calibrate,
     Check,
+    Compress,
     Enrich,
     Forecast,
     Limits,
@@ -36,7 +41,7 @@ from dolfinx_tdbcur.method.records import (
 )  # fmt: skip
 from dolfinx_tdbcur.method.reduced import hyper_reduction, stability
 from dolfinx_tdbcur.method.reduced.hyper_reduction import TESTS
-from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.reduced.model import ReducedModel, Solved
 from dolfinx_tdbcur.method.reduced.newton import ENOUGH
 from dolfinx_tdbcur.method.reduced.projection import Projection
 from dolfinx_tdbcur.method.reduced.stability import REPRODUCED, Reproduction
@@ -45,6 +50,7 @@ from dolfinx_tdbcur.method.steps import Plan
 
 _HELD = 0.02  # Of the window's error, the least direction that the snapshots hold.
 _HARDER = 0.3  # The rank of later states rises with this power of a tighter error.
+_DEEP = 0.1  # The factor on the error of the POD, where columns are dear.
 _TRAINING = 1 / 3  # The most that the training subset may cost, against the solve of all.
 
 
@@ -91,6 +97,7 @@ class Window:
             clock=clock,
         )
         self.assessor = Assessor(self.snapshots, log, validation)
+        self._enricher = Enricher(self.snapshots)
         self._stages = len(self.snapshots.step_of)
         if setting.model.linear:
             self.control = replace(control, counts=(1.0, 1 / self._stages))
@@ -118,9 +125,15 @@ class Window:
             full=self.control.full,
         )
 
-    def begin(self, samples: np.ndarray, direction: np.ndarray | None) -> np.ndarray | None:
-        """Solve the first columns, and measure how errors grow in a direction. Return the next."""
+    def begin(
+        self, samples: np.ndarray, fewest: int, direction: np.ndarray | None
+    ) -> np.ndarray | None:
+        """Solve the first columns, and measure how errors grow in a direction. Return the next.
+
+        Those beyond the `fewest` are left out if they are dear.
+        """
         setting, snapshots, validation = self.setting, self.snapshots, self.assessor.validation
+        samples, others = np.split(samples, [fewest])
         # With many groups, a round for the validation samples alone would leave most of them idle.
         jobs = validation.jobs(snapshots.tol) if setting.model.layout.across.size > 2 else []
         # An oscillation would pass for growth.
@@ -133,6 +146,11 @@ class Window:
             self.control = replace(self.control, amplification=setting.comm.bcast(rate))
         if jobs:
             validation.solve(self.plans, snapshots.tol, stages[: len(jobs)])
+        if self._columns_are_dear(max(len(others), fewest), snapshots.basis.size):
+            # The Jacobian that preconditions all samples should be that of the most usual.
+            central = lengths(setting.standardised.T).argmin(keepdims=True)
+            others = np.setdiff1d(central, samples)
+        snapshots.add(others)
         self.assessor.look_at_outputs()
         if not setting.comm.bcast(self.assessor.log.nonzero.any()):
             self.control = replace(self.control, for_outputs=1.0)
@@ -145,12 +163,16 @@ class Window:
             case Solve(whole):
                 return self._solve(whole)
             case Check():
-                return self.assessor.check(self._affordable())
+                return self._weighed(self.assessor.check())
             case Calibrate():
                 careful = control.caution > POD and not control.doubted
-                return self.assessor.calibrate(self._affordable(), validate=careful)
+                return self._weighed(self.assessor.calibrate(validate=careful))
             case Enrich(samples):
-                self.snapshots.add(samples)
+                assert self._rows is not None
+                self._enricher.add(samples, self.assessor.model, self._rows.projection)
+                self.passes += 1
+            case Compress(room):
+                self._compress(room)
                 self.passes += 1
             case Stabilise(reduction):
                 self.control = replace(control, reduction=reduction)
@@ -160,8 +182,16 @@ class Window:
                 self.control = replace(control, for_outputs=for_outputs, caution=caution)
         return self.reduce()
 
+    def _forget(self) -> None:
+        """Let go of the model, before the next takes its place in memory."""
+        self.assessor.forget()
+        self._rows: hyper_reduction.Rows | None = None
+        self._basis = self.snapshots.basis.leading(0)
+        self._basis.become(np.zeros((self.setting.model.space.owned, 0)))
+
     def reduce(self) -> Forecast:
         """Make a POD of the snapshots, and forecast the work of its model."""
+        self._forget()
         snapshots, allowed, steps = self.snapshots, self.allowed(), len(self.plans)
         cut, width = self.control.reduction.cut, self.setting.width
         with self.clock("basis"):
@@ -169,14 +199,18 @@ class Window:
             factors = relative.field_factors(snapshots, snapshots.samples, snapshots.sizes)[1]
             factors *= self._for_variance[:, :, None]
             directions = pod.directions(snapshots, factors, cut * allowed)
+            self._usual_size = snapshots.held + directions.shape[1]
+            # Few columns hold more than their own POD shows, and other samples need that.
+            self._is_deep = not snapshots.reduced().size and self._columns_are_dear(
+                len(snapshots), snapshots.basis.size
+            )
+            if self._is_deep:
+                directions = pod.directions(snapshots, factors, _DEEP * cut * allowed)
             self._basis = pod.basis(snapshots, directions, split=self.control.reduction.split)
-        self._rows: hyper_reduction.Rows | None = None
         self._directions = directions.shape[1]
         size = self._basis.size
         costs, whole = self._costs(size), self._whole(size, steps)
-        count = len(self._training()[0])
-        checks = count * self._stages * candidates.looks(steps) / steps
-        training = costs.solve(count, self._stages) + costs.check(checks)
+        count, training = len(self._training()[0]), self._pass(size) - costs.choice()
         forecast = Forecast(
             columns=len(snapshots),
             column=self._column,
@@ -193,7 +227,7 @@ class Window:
         with self.clock("basis"):
             fewer = pod.directions(snapshots, factors[: width * half], cut * allowed / tighter)
         smaller = round(snapshots.held * tighter**_HARDER) + fewer.shape[1]
-        smaller = smaller * size // max(snapshots.held + directions.shape[1], 1)
+        smaller = smaller * size // max(self._usual_size, 1)
         columns = len(snapshots) * self._column / steps
         restart = len(snapshots) * snapshots.summary.factorisation
         short, long = (
@@ -227,12 +261,14 @@ class Window:
     def _costs(self, size: int) -> Costs:
         setting = self.setting
         rows = size + setting.options.oversampling + math.ceil(self.control.reduction.spare * size)
+        # A node's other components take no more cells, so they are always taken.
+        rows = max(rows, size * setting.model.space.block)
         return Costs(setting.model, size, min(rows, setting.model.space.size), *self.control.counts)
 
     @property
     def _column(self) -> float:
         """The work of a full solve through the window."""
-        return self.snapshots.summary.work * self._stages / self.snapshots.summary.stages
+        return self.snapshots.work
 
     def _checked(self, costs: Costs) -> int:
         """Return the number of samples to check in each step of the solve of all."""
@@ -244,11 +280,52 @@ class Window:
         costs, stages = self._costs(size), int((self.snapshots.step_of < steps).sum())
         return costs.solve(self.setting.count, stages) + costs.check(self._checked(costs) * stages)
 
-    def _affordable(self) -> float:
-        """See `Assessment`. They must be rare too, or a kept model would not serve their like."""
-        size = self._basis.size
+    def _weighed(self, found: Assessment) -> Assessment:
+        """Add to an assessment what its remedies would cost."""
+        size, setting = self._basis.size, self.setting
         work = self._costs(size).choice() + self._whole(size, len(self.plans))
-        return min(max(work / self._column / 2, CANDIDATES), self.setting.count / 50)
+        # Outliers must be rare too, or a kept model would not serve their like.
+        affordable = min(max(work / self._column / 2, CANDIDATES), setting.count / 50)
+        return replace(
+            found,
+            affordable=affordable,
+            cheap=self._enricher.cheap(self.assessor.model),
+            compressible=self._is_deep and self._compression_pays(),
+        )
+
+    def _pass(self, size: int) -> float:
+        """Return the work of building a model, and of solving and checking its training subset."""
+        costs, count, steps = self._costs(size), len(self._training()[0]), len(self.plans)
+        checks = count * self._stages * candidates.looks(steps) / steps
+        return costs.choice() + costs.solve(count, self._stages) + costs.check(checks)
+
+    def _columns_are_dear(self, count: int, size: int) -> bool:
+        """Tell whether a basis of all that some columns hold is cheaper than thrice as many."""
+        return self.setting.comm.bcast(count * self._column > self._pass(size))
+
+    def _compression_pays(self) -> bool:
+        size, steps = self._basis.size, len(self.plans)
+        smaller = (2 * self._usual_size + size) // 3  # A POD of the columns flatters itself.
+        saved = self._whole(size, steps) - self._whole(smaller, steps)
+        return saved > self._pass(smaller) + 2 * self._column + self._costs(size).solve(
+            self.setting.schedule.count, self._stages
+        )
+
+    def _compress(self, room: float) -> None:
+        """Give the snapshots the second moments of many reduced solutions."""
+        assessor, snapshots, comm = self.assessor, self.snapshots, self.setting.comm
+        assert self._rows is not None
+        samples = np.union1d(self.setting.schedule.at(self._turn + 1), assessor.solved.samples)
+        with self.clock("rows"):
+            solved = assessor.model.solve(samples, self._rows.projection.history(samples))
+        with self.clock("basis"):
+            factors = relative.field_factors(snapshots, samples, solved.sizes)[1]
+            factors *= (self._for_variance * self._basis.sizes)[:, :, None]
+            scaled = solved.entries * factors.max(axis=1)[:, None, portion(comm, len(samples))]
+            rows = scaled.transpose(0, 2, 1).reshape(-1, self._basis.size)
+            values, vectors = right_singular(comm, rows)
+            values /= room * np.sqrt(len(factors) * len(samples))
+            snapshots.add_reduced(self._basis, vectors * values)
 
     @property
     def _turn(self) -> int:
@@ -271,10 +348,9 @@ class Window:
         with self.clock("selection"):
             if self._rows is None:
                 projection = Projection(self.snapshots, self._basis)
-                self._rows = hyper_reduction.for_projection(projection, costs.rows - costs.size)
-                reduction = self.control.reduction
+                reduction, extra = self.control.reduction, costs.rows - costs.size
                 self._tests = reduction.tests or hyper_reduction.usual_tests(projection)
-                self._model = functools.partial(self._rows.model, slack=min(1 / self._stale, 1))
+                self._rows = hyper_reduction.for_projection(projection, extra, self._tests)
                 model = self._model(self._tests)
             else:
                 model = self._thinned(self._rows)
@@ -297,22 +373,30 @@ class Window:
         tightest = self.allowed() <= self.budget.window(0.0)
         return Solves(whole, failed, len(self.snapshots), reproduction, tightest)
 
+    def _model(self, tests: str, count: int | None = None) -> ReducedModel:
+        assert self._rows is not None
+        return self._rows.model(tests, count=count, slack=min(1 / self._stale, 1))
+
     def _reproduction(self, rows: hyper_reduction.Rows) -> Reproduction:
         """Measure the model on its own snapshots; if it is unstable, the other equations too."""
         errors, basis = self.assessor.errors, self._basis
         samples = stability.checked(rows.projection.columns)
-        best = stability.usual(errors.of_fields(samples, None))
-        fields = {self._tests: stability.usual(errors.of_fields(samples, self.assessor.solved))}
+        leeway = pod.EXTREME if self.snapshots.reduced().size else 1.0
+
+        def error(found: Solved | Basis) -> float:
+            return stability.usual(errors.of_fields(samples, found)) / leeway
+
+        best, fields = error(basis), {self._tests: error(self.assessor.solved)}
         if self.setting.comm.bcast(stability.is_unstable(fields[self._tests], best)) and rows.fit:
             for tests in (other for other in TESTS if other != self._tests):
                 history = rows.projection.history(samples)
                 solved = self._model(tests).solve(samples, history, measured=False)
-                fields[tests] = stability.usual(errors.of_fields(samples, solved))
+                fields[tests] = error(solved)
         return Reproduction(
             reduction=self.control.reduction,
             fields=fields,
             best=best,
-            outputs=stability.usual(errors.of_outputs(samples)),
+            outputs=stability.usual(errors.of_outputs(samples)) / leeway,
             splittable=self._splittable and basis.size >= self.snapshots.basis.size,
         )
 

@@ -66,7 +66,7 @@ def padded(array: np.ndarray) -> np.ndarray:
     """Repeat the last sample until the last axis fills whole groups of lanes."""
     missing = -array.shape[-1] % library().lanes()
     if missing:
-        return np.concatenate([array, np.repeat(array[..., -1:], missing, axis=-1)], axis=-1)
+        array = np.concatenate([array, np.repeat(array[..., -1:], missing, axis=-1)], axis=-1)
     return np.ascontiguousarray(array)
 
 

@@ -210,3 +210,20 @@ class AllRows:
         gap = self._fixed_basis @ coefficients - self._dirichlet(stage)(samples)
         result[self._parts.boundary.dofs] = gap
         return result
+
+
+def whole_residuals(
+    parts: Discretisation, data: Data, samples: np.ndarray, past: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Return the residuals (k, owned) of states that lie in no basis. Collective."""
+    space, patch, count = parts.space, parts.equation.residual.whole, len(samples)
+    inputs = PatchInputs(patch, parts.inputs, data)
+    values, constants = inputs.pack(native.padded(samples))
+    functions = parts.inputs.state, *parts.equation.pasts.values()
+    for function, rows in zip(functions, (states, *past), strict=True):
+        if function in patch.program.coefficients:
+            values[function] = native.padded(patch.take(space.V, space.with_ghosts(rows.T)))
+    result = space.accumulate((patch.combine @ inputs.assemble(values, constants))[:, :count])
+    fixed = parts.boundary.dofs
+    result[fixed] = states.T[fixed] - parts.boundary.everywhere.at(data)(samples)
+    return np.ascontiguousarray(result.T)

@@ -54,7 +54,10 @@ class Slots:
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """Return the slots' values from an array over the local DOFs."""
-        return self.of_dofs(values[self.dofs])
+        is_whole = values.ndim > 1 and len(values) == len(
+            self.dofs
+        )  # A basis is too large to copy.
+        return self.of_dofs(values if is_whole else values[self.dofs])
 
     def of_dofs(self, picked: np.ndarray) -> np.ndarray:
         """Return the slots' values from an array over `dofs`."""

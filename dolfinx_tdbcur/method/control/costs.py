@@ -15,6 +15,7 @@ AT_ONCE = 8192
 """Samples whose temporary arrays a rank holds at once. More would gain nothing."""
 
 _BLOCK = 150  # Samples in a block, roughly.
+_BY_DOF = 30.0  # The operations on vectors in an iteration of the chord method.
 _SET_UP = 25 * IN_PYTHON  # The patch of a model, and its other fixed work.
 _SUNK = 0.15  # Of the work of solving all in full, what failed models may take.
 
@@ -31,6 +32,11 @@ def pays(work: float, sunk: float, full: float, failures: int, excess: float) ->
     """
     patience = _SUNK * (2 if excess < DOUBT else 1)
     return work * (1 + _SUNK * bool(failures)) < full and sunk < patience * full
+
+
+def chord(model: Model, solve: float, block: int) -> float:
+    """Return the work of a sample's iteration in a block, given that of a rough linear solve."""
+    return model.work.residual + solve + _BY_DOF * model.space.size + 3 * IN_PYTHON / block
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,9 @@ class Costs:
     def solve(self, samples: int, stages: int) -> float:
         """Return the work of a reduced solve."""
         m, p, work = self.size, self.rows, self.model.work
-        share = min(p * work.reach / self.model.space.size, 1)
-        values = min(p * work.neighbours, self.model.space.size)
+        nodes = p / self.model.space.block
+        share = min(nodes * work.reach / self.model.space.size, 1)
+        values = min(nodes * work.neighbours, self.model.space.size)
         residual = share * work.residual + PRODUCT * (values + 2 * p) * m + BY_SAMPLE * m * m
         jacobian = share * work.jacobian + BY_SAMPLE * m * (p * (m + work.neighbours) + m * m)
         each = self.evaluations * residual + self.linearisations * jacobian + PRODUCT * values * m

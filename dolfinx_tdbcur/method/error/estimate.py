@@ -95,6 +95,7 @@ class Calibration:
         gains: and the factors of their own Jacobians in those.
         by_chance: Whether each was drawn by chance.
         parts: Their true errors, (., samples), in each field and output at each step.
+        earlier: The effectivity of the model before, which stands until there are samples.
     """
 
     samples: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -102,6 +103,7 @@ class Calibration:
     gains: np.ndarray = field(default_factory=lambda: np.zeros(0))
     by_chance: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=bool))
     parts: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+    earlier: float = 1.0
 
     def added(
         self, indicator: Indicator, worst: np.ndarray, others: np.ndarray, parts: np.ndarray
@@ -125,6 +127,8 @@ class Calibration:
     @property
     def effectivity(self) -> float:
         """The error for an indicator of one. It is one, unless the samples show otherwise."""
+        if not len(self.samples):
+            return self.earlier
         # No sample is to decide it alone, and a gain is sharp in one and far too high in the next.
         weights = 1 / np.maximum(self.values / WORST, 1) / self.gains**2
         errors, values = (np.linalg.norm(a * weights) for a in (self.errors, self.values))

@@ -53,6 +53,7 @@ def indicate(
     number = 0
     for turn, step in enumerate(steps):
         checked = solved.checked[step]
+        model.pde.report(f"residuals, step {step + 1}")
         (open_,) = np.nonzero(np.isin(checked.samples, samples))
         mine = open_[portion(layout.across, len(open_))]
         found = np.zeros((len(mine), len(duals)))

@@ -76,19 +76,20 @@ class RelativeErrors:
         self.factors = (self._fields * basis.sizes[:, None]).max(axis=1)
 
     @np.errstate(all="ignore")  # Equations that are on trial may be unstable.
-    def of_fields(self, samples: np.ndarray, solved: Solved | None) -> np.ndarray:
-        """Return the errors, (entries, fields, k), of some columns; without a solve, the least."""
+    def of_fields(self, samples: np.ndarray, solved: Solved | Basis) -> np.ndarray:
+        """Return the errors, (entries, fields, k), of some columns: in a solve, or projected."""
         snapshots, basis = self._snapshots, self._basis
         exact = snapshots.entries()[:, :, snapshots.positions(samples)]
-        if solved is None:
+        if isinstance(solved, Basis):
+            basis, failed = solved, samples[:0]
             found = (basis.overlap(snapshots.basis) @ exact).transpose(2, 0, 1)
         else:
-            found = gathered(solved, basis, samples)
+            found, failed = gathered(solved, basis, samples), solved.failed
         errors = self._fields[:, :, np.searchsorted(self._solved.samples, samples)]
         for k, own in enumerate(found):
             miss = basis.vectors(own.T) - snapshots.basis.vectors(exact[:, :, k].T)
             errors[:, :, k] *= field_sizes(basis.space, miss).T
-        errors[:, :, np.isin(samples, () if solved is None else solved.failed)] = np.inf
+        errors[:, :, np.isin(samples, failed)] = np.inf
         return bounded(errors)
 
     @np.errstate(all="ignore")

@@ -13,7 +13,7 @@ from dolfinx_tdbcur.method.basis import Basis, padded
 from dolfinx_tdbcur.method.error import norms
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
 from dolfinx_tdbcur.method.error.norms import ABSENT, APART, OUTLIER, Norm, lengths, median_sizes
-from dolfinx_tdbcur.method.full.columns import BATCH, Job, deal, entries_of, outputs_of
+from dolfinx_tdbcur.method.full.columns import Job, deal, entries_of, outputs_of
 from dolfinx_tdbcur.method.setting import Clock, Setting
 from dolfinx_tdbcur.method.steps import Plan
 
@@ -80,12 +80,18 @@ class Snapshots:
         self._rates = np.flatnonzero(np.arange(width * len(plans)) % width)
         self._stages: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []
+        self._reduced: list[np.ndarray] = []
         self._jacobian: Linearisation | None = None
         self._before = lengths(history[0].coefficients)
         self._median_before = median_sizes(self._before[None])[0]
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    @property
+    def work(self) -> float:
+        """The work of a full solve through the window, by SNES."""
+        return self.summary.work * len(self.step_of) / self.summary.stages
 
     def job(self, sample: int) -> Job:
         """Return the job that advances a sample from its low-rank states."""
@@ -114,10 +120,11 @@ class Snapshots:
             others.append(values[len(own) :].copy())
             if len(own):
                 with self.clock("basis"):
-                    self._hold(own, values[: len(own)].transpose(1, 0, 2), stages)
+                    self.hold(own, values[: len(own)].transpose(1, 0, 2), stages=stages)
         return np.concatenate(others)
 
-    def _hold(self, samples: np.ndarray, values: np.ndarray, stages: bool) -> None:
+    def hold(self, samples: np.ndarray, values: np.ndarray, *, stages: bool = True) -> None:
+        """Hold samples that have been solved, given their stage values (stages, k, owned)."""
         setting, model, width = self.setting, self.setting.model, self.setting.width
         before = [state.columns(samples).T for state in self.history]
         entries = entries_of(self.plans, before, values)
@@ -146,14 +153,9 @@ class Snapshots:
     def _absorb(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Extend the basis by values (., k, owned), and return their coefficients (., size, k)."""
         vectors = values.reshape(scales.size, self.basis.space.owned)
-        chunk = 3 * BATCH  # A QR factorisation costs the square of that.
         # In a window the threshold is on the mean square over the stages.
-        threshold = self.threshold * np.sqrt(min(len(self.plans), chunk))
-        found = [
-            self.basis.absorb(vectors[k : k + chunk].T, scales.ravel()[k : k + chunk], threshold)
-            for k in range(0, len(vectors), chunk)
-        ]
-        held = np.hstack([padded(part, self.basis.size) for part in found])
+        threshold = self.threshold * np.sqrt(min(len(self.plans), self.basis.at_once))
+        held = self.basis.absorb(vectors.T, scales.ravel(), threshold)
         return held.reshape(self.basis.size, *scales.shape).transpose(1, 0, 2)
 
     def _measure(self) -> None:
@@ -207,7 +209,7 @@ class Snapshots:
             self.held = self.basis.size
             self.basis.absorb(old, self.basis.norms(old), 0.0)
             change = self.basis.coefficients(old)
-            for arrays in (self._stages, self._entries):
+            for arrays in (self._stages, self._entries, self._reduced):
                 arrays[:] = [change[:, : array.shape[1]] @ array for array in arrays]
 
     @property
@@ -222,6 +224,15 @@ class Snapshots:
     def entries(self) -> np.ndarray:
         """Return the entries in the basis, (entries, size, k)."""
         return np.dstack([padded(array, self.basis.size, 1) for array in self._entries])
+
+    def add_reduced(self, basis: Basis, spread: np.ndarray) -> None:
+        """Hold the second moments `spread @ spread.T` of many reduced solutions in a basis."""
+        self._reduced[:] = [(self.basis.overlap(basis) @ spread)[None]]
+
+    def reduced(self) -> np.ndarray:
+        """Return that matrix in this basis, (size, .). It has no columns until one is given."""
+        arrays = (padded(array[0], self.basis.size) for array in self._reduced)
+        return np.hstack([np.zeros((self.basis.size, 0)), *arrays])
 
     def positions(self, samples: np.ndarray) -> np.ndarray:
         """Return the places of some samples among the columns."""

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.model import Linearisation
 from dolfinx_tdbcur.lowrank import selection
-from dolfinx_tdbcur.lowrank.factors import orthonormalise, project, right_singular
-from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.lowrank.factors import orthonormalise, right_singular
 from dolfinx_tdbcur.method.error.budget import TIGHTEST
-from dolfinx_tdbcur.method.error.norms import lengths
 from dolfinx_tdbcur.method.reduced.model import ReducedModel
-from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE
 from dolfinx_tdbcur.method.reduced.projection import Projection
+from dolfinx_tdbcur.method.reduced.residuals import SampledResiduals, image_of
 
 TESTS = ("galerkin", "petrov-galerkin", "least-squares")
 """The equations: U^T r = 0; U^T A^-1 r = 0, with one sample's Jacobian A; or the least |P^T r|."""
 
-_STAGES = 6  # Of a window, at which residuals are sampled.
-_SAMPLED = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
-_REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
+_NOMINATED = 25  # Rows to choose from, for each that is chosen. Neighbours would add little.
 
 
 @dataclass(frozen=True)
@@ -75,18 +68,14 @@ class Rows:
         )
 
 
-def _image(own: Projection, jacobian: Linearisation) -> np.ndarray:
-    """Return this rank's rows of D A U."""
-    rows = own.basis.rows
-    return jacobian.multiply(own.vectors[:, : own.size])[rows] * jacobian.gains[rows, None]
-
-
 def _at(
-    own: Projection, points: np.ndarray, jacobian: Linearisation, image: np.ndarray
+    own: Projection, points: np.ndarray, image: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    both = np.column_stack([jacobian.gains[own.basis.rows], image])
-    taken = selection.take_rows(own.setting.comm, both, own.basis.labels, points)
-    return points, taken[:, 0].copy(), taken[:, 1:].copy()
+    """Return some points, and the gains and the image there."""
+    comm, basis = own.setting.comm, own.basis
+    parts = own.snapshots.jacobian().gains[basis.rows], image
+    gains, reference = (selection.take_rows(comm, part, basis.labels, points) for part in parts)
+    return points, gains, reference
 
 
 def by_deim(own: Projection, extra: int, *, on_image: bool) -> Rows:
@@ -95,118 +84,47 @@ def by_deim(own: Projection, extra: int, *, on_image: bool) -> Rows:
     The paper takes DEIM's points of U. The equations are rows of A U, which a stiff A makes unlike
     U, so QDEIM's points of that *image* do better.
     """
-    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.snapshots.jacobian()
-    image = _image(own, jacobian)
-    span = orthonormalise(comm, image) if on_image else own.basis.part
+    comm, labels, image = own.setting.comm, own.basis.labels, image_of(own)
+    span = orthonormalise(comm, image) if on_image else own.basis.weighted()
     points = (selection.qdeim if on_image else selection.deim)(comm, span, labels)
     points = points if len(points) else np.zeros(1, dtype=int)
     extra += max(own.size - len(points), 0)
     points = selection.oversample(comm, span, labels, points, extra)
-    return Rows(own, *_at(own, points, jacobian, image))
+    return Rows(own, *_at(own, points, image))
 
 
-def usual_tests(own: Projection) -> str:
-    """Return the equations to start with. Galerkin's do not see a pressure."""
-    return "petrov-galerkin" if own.snapshots.summary.constraints else "galerkin"
-
-
-def for_projection(own: Projection, extra: int) -> Rows:
+def for_projection(own: Projection, extra: int, tests: str) -> Rows:
     """Choose by QDEIM on A U, and add the rows that best give the projections of residuals.
 
     With sampled residuals R and test functions W, the equations are T P^T r = 0, where T minimises
     |T P^T R - W^T R|: gappy POD (Everson and Sirovich, J. Opt. Soc. Am. A 12, 1995) of the
     residual. It need only be rough: where r vanishes, so does any combination of its rows.
+
+    Args:
+        own: The basis.
+        extra: The number of rows beyond its size.
+        tests: The equations that will be asked for first.
     """
-    comm, labels, jacobian = own.setting.comm, own.basis.labels, own.snapshots.jacobian()
-    image = _image(own, jacobian)
+    comm, image, count = own.setting.comm, image_of(own), own.size + extra
     values, vectors = right_singular(comm, image)
     if len(values) < max(own.size, 1) or not values[-1] > TIGHTEST * values[0]:
         return by_deim(own, extra, on_image=True)
-    change, count = vectors / values, own.size + extra
-    sampled = _residuals(own, jacobian.gains, change, math.ceil(_SAMPLED * count))
-    sampled = np.hstack([_REFERENCE * image @ change, sampled])
-
-    @functools.cache
-    def projections(tests: str) -> np.ndarray:
-        functions = _galerkin(own, jacobian, image) if tests == "galerkin" else _adjoints(own)
-        return project(comm, functions, sampled)
+    change = vectors / values
+    block, layout = own.basis.space.block, own.basis.layout
+    drawn = layout.join(selection.nominate(comm, image, change, _NOMINATED * count // block))
+    nominated = drawn.reshape(-1, block).any(axis=1).repeat(block)[own.basis.rows]
+    residuals = SampledResiduals(own, change, count)
+    sampled = residuals.take({usual_tests(own), tests} - {"least-squares"}, image, nominated)
 
     # The errors that the residuals cause, by the one Jacobian, in the norm of the state.
-    exact = projections(usual_tests(own))
+    exact, labels = residuals.projected(usual_tests(own)), own.basis.labels[nominated]
     errors = change @ np.linalg.lstsq(exact[:, : own.size], exact, None)[0]
     points = selection.qdeim(comm, sampled[:, : own.size], labels)
-    points = selection.for_goal(comm, sampled, labels, points, errors, count)
+    points = selection.for_goal(comm, sampled, labels, points, errors, count, block)
     taken = selection.take_rows(comm, sampled, labels, points)
-    return Rows(own, *_at(own, points, jacobian, image), fit=(taken, projections))
+    return Rows(own, *_at(own, points, image), fit=(taken, residuals.projected))
 
 
-def _adjoints(own: Projection) -> np.ndarray:
-    """Return the test functions of the scaled rows that measure the error along the basis."""
-    basis, jacobian = own.basis, own.snapshots.jacobian()
-    found = jacobian.duals((own.vectors[:, : own.size] * basis.weights[:, None] ** 2).T)
-    return np.divide(found, jacobian.gains, out=0 * found, where=jacobian.gains > 0).T[basis.rows]
-
-
-def _galerkin(own: Projection, jacobian: Linearisation, image: np.ndarray) -> np.ndarray:
-    """Return the basis as test functions of the scaled rows, each field weighted by its energy.
-
-    So neither the unit of an equation nor its sign matters. Dirichlet rows act as a penalty. The
-    fields of a symmetric operator, such as elasticity's, share a weight: that keeps it stable.
-    """
-    basis, space, comm = own.basis, own.basis.space, own.setting.comm
-    field, free = space.field[basis.rows], jacobian.free[basis.rows]
-    tests = own.vectors[basis.rows, : own.size] * jacobian.sums[basis.rows, None]
-    pairs = ((tests, image), (basis.part, basis.part))
-    sums = [np.bincount(field, np.einsum("ij,ij->i", *pair) * free, space.fields) for pair in pairs]
-    energy, square = total(comm, np.array(sums))
-    # A constraint has no energy. The basis meets it already.
-    real = (energy != 0) & ~jacobian.constraints
-    weights = np.divide(square, energy, out=np.zeros(space.fields), where=real)
-    plain = project(comm, tests * free[:, None], image)
-    symmetric = np.linalg.norm(plain - plain.T) < DIFFERENCE * np.linalg.norm(plain)
-    if comm.bcast(symmetric and abs(np.sign(weights).sum()) == space.fields):
-        weights[:] = square.sum() / energy.sum()
-    return tests * np.where(free, weights[field], np.abs(weights[field]))[:, None]
-
-
-@np.errstate(all="ignore")
-def _residuals(own: Projection, gains: np.ndarray, change: np.ndarray, count: int) -> np.ndarray:
-    """Return residuals of the columns, and their responses to the state and to z, at length one."""
-    layout, model = own.basis.layout, own.setting.model
-    chosen = np.unique(np.linspace(0, len(own.stages) - 1, _STAGES).round().astype(int)).tolist()
-    data = [stage for plan in own.plans for stage in plan.data]
-    rows = model.all_rows(own.vectors, own.size, [data[number] for number in chosen])
-    random = np.random.default_rng(own.size)
-    found = [np.zeros((0, model.space.owned))]
-    each = math.ceil(count / len(chosen))
-    mine = portion(layout.across, each)
-    for number, stage, way in own.replay():
-        if number not in chosen:
-            continue
-        which = np.resize(random.permutation(len(own.columns)), each)
-        samples = own.columns[which]
-        # The equations must fit the Jacobians of all samples, so some take others' parameters.
-        samples[1::2] = random.integers(own.setting.count, size=each // 2)
-        which, samples = which[mine], samples[mine]
-        past, state = way.past(stage)[..., which], own.stages[number][:, which]
-        nudges = (change @ random.standard_normal((2, own.size, each)))[:, :, mine]
-        nudges /= np.linalg.norm(nudges, axis=1, keepdims=True)
-        nudges *= DIFFERENCE * np.maximum(lengths(state), own.units.min())
-        moved = past.copy()
-        for slot, known in enumerate(moved):
-            # A rate's z is in other units.
-            speed = 1 / own.plans[0].stride.size if model.slots[slot] == "v" else 1
-            known[: own.size] += speed * np.roll(nudges[1], slot, axis=1)
-        for start in range(0, len(which), rows.block):
-            block = slice(start, start + rows.block)
-            at = functools.partial(rows.residual, chosen.index(number), samples[block])
-            base = at(past[..., block], state[:, block]).copy()
-            found += [base.T, (at(past[..., block], (state + nudges[0])[:, block]) - base).T]
-            if len(past):
-                found.append((at(moved[..., block], state[:, block]) - base).T)
-    scaled = stack(layout.across, np.vstack(found)).T[own.basis.rows]
-    scaled *= gains[own.basis.rows, None]
-    scaled[~np.isfinite(scaled)] = 0
-    sizes = np.sqrt(total(layout.comm, lengths(scaled) ** 2))
-    scaled /= np.where(sizes > 0, sizes, 1)
-    return scaled
+def usual_tests(own: Projection) -> str:
+    """Return the equations to start with. Galerkin's do not see a pressure."""
+    return "petrov-galerkin" if own.snapshots.summary.constraints else "galerkin"

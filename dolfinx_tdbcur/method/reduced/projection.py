@@ -45,6 +45,7 @@ class Projection:
         for state in snapshots.history[width : max(plan.formula.reach for plan in self.plans)]:
             self.frame.absorb(state.basis, np.maximum(basis.norms(state.basis), ABSENT), 0.0)
         self.vectors = self.frame.vectors()
+        self.frame.become(self.vectors)
         maps = [self.frame.coefficients(state.basis) for state in snapshots.history]
         self._history = coordinates(maps, snapshots.history, self.plans, self.size)
         self.columns = snapshots.samples

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tdbcur.method.error.budget import AIM, POD
+from dolfinx_tdbcur.method.error.estimate import DOUBT
 from dolfinx_tdbcur.method.error.norms import OUTLIER, rms
 
 REPRODUCED = 0.7
@@ -15,6 +16,7 @@ REPRODUCED = 0.7
 _CHECKED = 12  # Snapshots on which that is measured.
 _COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same snapshots.
 _FINEST = 1e-3  # The least `cut`. A model that amplifies errors more than that is of no use.
+_SPARE = 2.0  # The most `spare` for the sake of new samples. More rows gained nothing.
 _AT_ONCE = (0.05, 2.5)  # The factor on the POD's error. Unstable equations show a huge error.
 
 
@@ -64,6 +66,19 @@ class Reproduction:
         return next(iter(self.fields.values()))
 
 
+@dataclass(frozen=True)
+class Causes:
+    """The errors in some samples that the basis has not seen, over what is allowed.
+
+    Attributes:
+        error: That of the model.
+        best: That of their projection on its basis.
+    """
+
+    error: float
+    best: float
+
+
 def checked(columns: np.ndarray) -> np.ndarray:
     """Return the snapshots on which a model is measured."""
     return np.sort(columns[np.unique(np.linspace(0, len(columns) - 1, _CHECKED).astype(int))])
@@ -103,3 +118,22 @@ def adjusted(found: Reproduction) -> Reduction:
     if is_unstable(error, found.best):
         new = replace(new, spare=old.spare + 0.5)
     return replace(new, cut=max(old.cut * factor, _FINEST))
+
+
+def remedy(new: Causes, own: Reproduction) -> Reduction | None:
+    """Return a finer POD or more rows, if the largest part of the error is not for want of columns.
+
+    With ever more columns, new samples would fare as the model's `own` snapshots do. So what the
+    projection leaves in those is the POD's cut, and the rest is missing. Any equations magnify
+    both; the rows are at fault if they do so far more in new samples.
+    """
+    old = own.reduction
+    if DOUBT * own.best**2 > new.best**2 and old.cut > _FINEST:
+        return replace(old, cut=max(old.cut / DOUBT, _FINEST))
+    if (
+        new.error * own.best > OUTLIER * own.error * new.best
+        and new.best < 1
+        and old.spare < _SPARE
+    ):
+        return replace(old, spare=old.spare + 0.5)
+    return None

@@ -1,0 +1,72 @@
+"""Adds columns to a window: in blocks from their reduced solutions, if SNES is dearer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dolfinx_tdbcur.fem.kernels.native import LANES
+from dolfinx_tdbcur.lowrank.layout import portion, stack
+from dolfinx_tdbcur.method.control import costs
+from dolfinx_tdbcur.method.full.chord import Chord
+from dolfinx_tdbcur.method.full.snapshots import Snapshots
+from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.reduced.projection import Projection
+
+_ITERATIONS = 5.0  # In a stage, until they have been counted.
+_GAIN = 1.5  # The least by which blocks must be cheaper, since both costs are only estimates.
+
+
+class Enricher:
+    """Solves the samples that the greedy loop asks for. All is collective."""
+
+    def __init__(self, snapshots: Snapshots) -> None:
+        self._snapshots, self._setting = snapshots, snapshots.setting
+        self._iterations = _ITERATIONS
+
+    @property
+    def _block(self) -> int:
+        """The samples that a group solves at once."""
+        fitting = 4 * self._snapshots.basis.at_once // len(self._snapshots.step_of)
+        return LANES * int(np.clip(fitting // LANES, 1, 3))
+
+    @property
+    def _break_even(self) -> float:
+        """The iterations in a stage that cost as much as SNES does."""
+        snapshots = self._snapshots
+        each = costs.chord(self._setting.model, snapshots.jacobian().work, self._block)
+        return self._setting.comm.bcast(snapshots.work / len(snapshots.step_of) / each)
+
+    def cheap(self, model: ReducedModel) -> bool:
+        """Tell whether blocks pay. They cannot follow a bent stage, nor balance a free constant."""
+        summary = self._snapshots.summary
+        ordinary = not (summary.pins or summary.complaints or any(f.bent for f in model.facts))
+        return ordinary and _GAIN * self._iterations < self._break_even
+
+    def add(self, samples: np.ndarray, model: ReducedModel, projection: Projection) -> None:
+        """Add samples to the snapshots."""
+        size, done = self._block * self._setting.model.layout.across.size, 0
+        while done < len(samples) and self.cheap(model):
+            self._add_block(np.sort(samples[done : done + size]), model, projection)
+            done += size
+        self._snapshots.add(samples[~np.isin(samples, self._snapshots.samples)])
+
+    def _add_block(self, samples: np.ndarray, model: ReducedModel, projection: Projection) -> None:
+        """Add those of some samples that converge."""
+        snapshots, across = self._snapshots, self._setting.model.layout.across
+        mine, chord = portion(across, len(samples)), Chord(snapshots, self._break_even)
+        with snapshots.clock("columns"):
+            every = [samples] * len(model.plans)
+            solved = model.solve(samples, projection.history(samples), checked=every, held=())
+            guesses = [value[mine] for checked in solved.checked for value in checked.values]
+            vectors = model.vectors[:, : model.size]
+            values, sound = chord.march(samples[mine], lambda stage: guesses[stage] @ vectors.T)
+            values = stack(across, values[:, sound].transpose(1, 0, 2)).transpose(1, 0, 2)
+        sound = stack(across, sound)
+        # A failure counts as if it had taken SNES's work besides.
+        spent = (
+            across.allreduce(chord.iterations) / len(guesses) + (~sound).sum() * self._break_even
+        )
+        self._iterations = spent / len(samples)
+        if sound.any():
+            with snapshots.clock("basis"):
+                snapshots.hold(samples[sound], values)

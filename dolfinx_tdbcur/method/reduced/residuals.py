@@ -1,0 +1,162 @@
+"""Sampled residuals, on which the equations of a few rows are fitted to those of all.
+
+They are made a block at a time, and only their projections and some of their rows are held.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dolfinx_tdbcur.lowrank.factors import project
+from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.method.error.norms import lengths
+from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE
+from dolfinx_tdbcur.method.reduced.projection import Projection
+
+Tests = tuple[np.ndarray, np.ndarray]
+"""Test functions of the scaled rows, as vectors (owned, m) and a factor on each of their rows."""
+
+_STAGES = 6  # Of a window, at which residuals are sampled.
+_SAMPLED = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
+_REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
+
+
+def image_of(own: Projection) -> np.ndarray:
+    """Return this rank's rows of D A U."""
+    basis, jacobian = own.basis, own.snapshots.jacobian()
+    image, vectors = np.empty(basis.part.shape), own.vectors[:, : own.size]
+    for block in basis.blocks(own.size):
+        image[:, block] = jacobian.multiply(vectors[:, block])[basis.rows]
+    image *= jacobian.gains[basis.rows, None]
+    return image
+
+
+class SampledResiduals:
+    """The matrix R: D A U made orthonormal, and then scaled residuals. All is collective.
+
+    Args:
+        own: The basis.
+        change: (m, m), which makes D A U orthonormal.
+        rows: The number of rows whose equations are to be fitted.
+    """
+
+    def __init__(self, own: Projection, change: np.ndarray, rows: int) -> None:
+        self._own, self._change, self._count = own, change, math.ceil(_SAMPLED * rows)
+        self._projections: dict[str, np.ndarray] = {}
+
+    def projected(self, name: str) -> np.ndarray:
+        """Return W^T R, for the test functions W of some equations."""
+        if name not in self._projections:
+            image = image_of(self._own)
+            self.take([name], image, np.zeros(len(image), dtype=bool))
+        return self._projections[name]
+
+    def take(self, names: Iterable[str], image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Project R for some equations, and return those of this rank's rows that are wanted."""
+        own, layout, rows = self._own, self._own.basis.layout, self._own.basis.rows
+        tests = {
+            name: _galerkin(own, image) if name == "galerkin" else _adjoints(own)
+            for name in sorted(names)
+        }
+        owned = layout.join(wanted)
+        found = [np.zeros((0, len(tests) * own.size + owned.sum()))]
+        for block in self._blocks():
+            parts = [project(layout.within, W, block, factors) for W, factors in tests.values()]
+            found.append(np.vstack([*parts, block[owned]]).T)
+        found = [np.vstack(found)]
+        ends = own.size * np.arange(1, len(tests) + 1)
+        *parts, values = np.split(stack(layout.across, found[0]).T, ends)
+        for (name, (W, factors)), part in zip(tests.items(), parts, strict=True):
+            first = project(layout.comm, W[rows], image, factors[rows]) @ self._change
+            self._projections[name] = np.hstack([_REFERENCE * first, part])
+        start = np.count_nonzero(owned[: rows.start])
+        first = _REFERENCE * image[wanted] @ self._change
+        return np.hstack([first, values[start : start + len(first)]])
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Yield this group's share of the residuals, scaled and at length one, (owned, k)."""
+        gains, within = self._own.snapshots.jacobian().gains, self._own.basis.layout.within
+        for block in _residuals(self._own, self._change, self._count):
+            with np.errstate(all="ignore"):
+                scaled = np.nan_to_num(block * gains[:, None], copy=False, posinf=0, neginf=0)
+                sizes = np.sqrt(total(within, lengths(scaled) ** 2))
+                scaled /= np.where(sizes > 0, sizes, 1)
+            yield scaled
+
+
+def _adjoints(own: Projection) -> Tests:
+    """Return the test functions that measure the error along the basis."""
+    basis, jacobian = own.basis, own.snapshots.jacobian()
+    vectors = own.vectors[:, : own.size]
+    found = np.empty(vectors.shape)
+    for block in basis.blocks(own.size):
+        found[:, block] = jacobian.duals(vectors[:, block].T * basis.weights**2).T
+    return found, np.divide(1, jacobian.gains, out=0 * jacobian.gains, where=jacobian.gains > 0)
+
+
+def _galerkin(own: Projection, image: np.ndarray) -> Tests:
+    """Return the basis as test functions, each field weighted by its energy.
+
+    So neither the unit of an equation nor its sign matters. Dirichlet rows act as a penalty. The
+    fields of a symmetric operator, such as elasticity's, share a weight: that keeps it stable.
+    """
+    basis, space, comm = own.basis, own.basis.space, own.setting.comm
+    jacobian, rows = own.snapshots.jacobian(), own.basis.rows
+    scale = (jacobian.sums * jacobian.free)[rows]
+    products = (
+        np.einsum("ij,ij->i", basis.part, image) * scale,
+        np.einsum("ij,ij->i", basis.part, basis.part) * (basis.weights**2 * jacobian.free)[rows],
+    )
+    sums = [np.bincount(space.field[rows], product, space.fields) for product in products]
+    energy, square = total(comm, np.array(sums))
+    # A constraint has no energy. The basis meets it already.
+    real = (energy != 0) & ~jacobian.constraints
+    weights = np.divide(square, energy, out=np.zeros(space.fields), where=real)
+    if space.fields > 1 and comm.bcast(abs(np.sign(weights).sum()) == space.fields):
+        plain = project(comm, basis.part, image, scale)
+        if comm.bcast(np.linalg.norm(plain - plain.T) < DIFFERENCE * np.linalg.norm(plain)):
+            weights[:] = square.sum() / energy.sum()
+    factors = np.where(jacobian.free, weights[space.field], np.abs(weights[space.field]))
+    return own.vectors[:, : own.size], factors * jacobian.sums
+
+
+def _residuals(own: Projection, change: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Yield residuals of the columns, and their responses to the state and to z, (owned, k)."""
+    model = own.setting.model
+    chosen = np.unique(np.linspace(0, len(own.stages) - 1, _STAGES).round().astype(int)).tolist()
+    data = [stage for plan in own.plans for stage in plan.data]
+    rows = model.all_rows(own.vectors, own.size, [data[number] for number in chosen])
+    random = np.random.default_rng(own.size)
+    each = math.ceil(count / len(chosen))
+    mine = portion(own.basis.layout.across, each)
+    # The equations must fit the Jacobians of all samples, so some take others' parameters.
+    others = (np.arange(each) % 2 == 1) | (np.arange(each) >= 2 * len(own.columns))
+    for number, stage, way in own.replay():
+        if number not in chosen:
+            continue
+        which = np.resize(random.permutation(len(own.columns)), each)
+        samples = own.columns[which]
+        samples[others] = random.integers(own.setting.count, size=others.sum())
+        which, samples = which[mine], samples[mine]
+        past, state = way.past(stage)[..., which], own.stages[number][:, which]
+        nudges = (change @ random.standard_normal((2, own.size, each)))[:, :, mine]
+        nudges /= np.linalg.norm(nudges, axis=1, keepdims=True)
+        nudges *= DIFFERENCE * np.maximum(lengths(state), own.units.min())
+        moved = past.copy()
+        for slot, known in enumerate(moved):
+            # A rate's z is in other units.
+            speed = 1 / own.plans[0].stride.size if model.slots[slot] == "v" else 1
+            known[: own.size] += speed * np.roll(nudges[1], slot, axis=1)
+        for start in range(0, len(which), rows.block):
+            block = slice(start, start + rows.block)
+            at = functools.partial(rows.residual, chosen.index(number), samples[block])
+            with np.errstate(all="ignore"):
+                found = [at(past[..., block], state[:, block])]
+                found.append(at(past[..., block], (state + nudges[0])[:, block]) - found[0])
+                if len(past):
+                    found.append(at(moved[..., block], state[:, block]) - found[0])
+            yield from found
