@@ -201,8 +201,8 @@ class Assessor:
                 errors -= NOISY * snapshots.noise[entry] / norm.sizes
                 worst = max(worst, errors.max() / (setting.options.tol or 1.0))
         log, found = self.log, solved.outputs[:, np.searchsorted(samples, validation.samples)]
-        for sizes, *pair in zip(self._sizes, found, validation.outputs, strict=False):
-            log = log.validated(setting.outputs, sizes, tuple(pair))
+        for sizes, reduced, exact in zip(self._sizes, found, validation.outputs, strict=False):
+            log = log.validated(setting.outputs, sizes, (reduced, exact))
         new = (log.errors > self.log.errors) & (self.errors.outputs > 0)
         errors = log.errors[new] / np.maximum(log.scales, log.foreseen)[new]
         worst = max(worst, errors.max(initial=0) / (setting.options.output_tol or 1.0))

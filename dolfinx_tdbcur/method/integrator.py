@@ -18,6 +18,7 @@ from dolfinx_tdbcur.method.control import window_length
 from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.error import messages, validation
 from dolfinx_tdbcur.method.error.budget import POD
+from dolfinx_tdbcur.method.error.estimate import DUALS
 from dolfinx_tdbcur.method.error.outputs import OutputLog, sizes_of
 from dolfinx_tdbcur.method.error.rank import Ranks, Targets, Tolerance
 from dolfinx_tdbcur.method.error.spectrum import Fixed
@@ -104,6 +105,14 @@ class LowRank:
         self._adaptive, self._keeping = adaptive, keeping
         self.samples: np.ndarray | None = None
 
+    def require_memory(self, saved: int) -> None:
+        """Refuse a run that would not fit with the least basis, and states of rank one."""
+        setting = self._setting
+        rank = setting.rule.limit if isinstance(setting.options.rank, int) else 1
+        rank = min(rank, setting.count, setting.model.space.size)
+        vectors = saved * rank * setting.width + setting.vectors(2 * rank, 1, setting.stages)
+        setting.memory.require(vectors, "Even at the least rank, the run", messages.SAVE_MEMORY)
+
     def start(
         self,
         initial: Sequence[InitialMatrix],
@@ -144,12 +153,13 @@ class LowRank:
         setting, model = self._setting, self._setting.model
         if carried.ranks.targets.allowed is None:
             return 1
-        # A few vectors for each column at work and each validation sample, and the states.
-        vectors = 3 * max(8, 4 + len(carried.validation.samples))
-        numbers = vectors * model.space.size // model.layout.within.size
-        numbers += carried.ranks.kept * setting.count // setting.comm.size
-        size = 8 * setting.width * numbers
-        return window_length.planned(carried.control, remaining, size, linear=model.linear)
+        # As the columns are added, the basis grows to about twice the rank.
+        size, stages = 2 * carried.ranks.kept + _FEWEST, setting.stages
+        least, more = (setting.vectors(size, steps, steps * stages) for steps in (0, 1))
+        fitting = (setting.memory.room - carried.control.stored - least) / (more - least)
+        states = 8 * setting.width * carried.ranks.kept * setting.count // setting.comm.size
+        fitting = min(fitting, setting.memory.ahead / (states + 1))
+        return window_length.planned(carried.control, remaining, int(fitting), linear=model.linear)
 
     def advance(self, carried: Compressed, plans: Sequence[Plan]) -> list[Step[Compressed]]:
         """Take a window of the first steps."""
@@ -250,6 +260,12 @@ class LowRank:
         control = replace(carried.control, floors=floors, caution=1.0, doubted=bool(doubted))
         control = replace(control, capped=capped or control.capped)
         control = replace(control, inherited=tuple(inherited[-1].tolist()))
+        saved = np.repeat([plan.saved for plan in plans], width)
+        stored = int(saved @ [ranks.shown for ranks in truncation.ranks])
+        stored += (model.size + DUALS) * self._keeping if model else 0
+        foreseen = stored * plans[-1].stride.remaining / len(plans)
+        control = replace(control, stored=control.stored + stored)
+        foreseen += control.stored + setting.vectors(taken.advanced.basis.size, 1, setting.stages)
 
         def after(j: int) -> Compressed:
             own = range(width * max(j + 1 - keep, 0), width * (j + 1))
@@ -271,6 +287,9 @@ class LowRank:
         once = [Complaint(*item) for item in found.items()]
         once += messages.on_work(
             setting, len(solved.failed) if solved else 0, bool(control.full), plans[0].end
+        )
+        once += messages.on_memory(setting, foreseen, plans[-1].end) * bool(
+            plans[-1].stride.remaining
         )
         points = model.points if model else np.zeros(0, dtype=int)
         wasted = taken.wasted + checks.solves - len(checks.samples) * len(plans)

@@ -45,7 +45,7 @@ class Forecast:
         training: of solving and checking the training subset, or 0 if that would not pay,
         whole: and of all samples.
         stale: The factor by which the allowed error has shrunk since the columns were solved.
-        bytes: The memory of the states on a rank.
+        fits: It fits in memory.
         halved: The work of a step in half the window, over that in the whole.
         repays: What that saves is more than the columns so far.
         tighter: The factor by which half the window would have to be more accurate.
@@ -57,7 +57,7 @@ class Forecast:
     training: float
     whole: float
     stale: float
-    bytes: float = 0.0
+    fits: bool = True
     halved: float = np.inf
     repays: bool = False
     tighter: float = 1.0

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.error.candidates import Schedule, standardise
 from dolfinx_tdbcur.method.error.norms import norm_weights
 from dolfinx_tdbcur.method.error.rank import RankBand, rule_for
@@ -36,11 +36,12 @@ class Setting:
     """The problem and the options of a run.
 
     Args:
-        model: The PDE.
+        memory: The PDE, with the memory that it may take.
         outputs: What is recorded.
         weights: Those of the samples.
         options: The user's.
         steps: About the number of steps.
+        stages: The most in a step.
         keep: The number of states that the scheme reads.
         width: The entries of the history for each: 2 with a rate, else 1.
 
@@ -58,17 +59,19 @@ class Setting:
 
     def __init__(
         self,
-        model: Model,
+        memory: Memory,
         outputs: Outputs,
         weights: np.ndarray,
         options: LowRankOptions,
         *,
         steps: int,
+        stages: int,
         keep: int,
         width: int,
     ) -> None:
-        self.model, self.outputs, self.options = model, outputs, options
-        self.keep, self.width = keep, width
+        self.memory, self.outputs, self.options = memory, outputs, options
+        self.model = model = memory.model
+        self.stages, self.keep, self.width = stages, keep, width
         self.comm = model.layout.comm
         self.rule = rule_for(options.tol, options.rank, options.max_rank, steps, width > 1)
         self.weights, self.count = weights, len(weights)
@@ -78,6 +81,14 @@ class Setting:
         self.strict = options.max_rank is None and not isinstance(options.rank, int)
         self.frugal = self.strict and not outputs
         self.most_columns = int(1.5 * self.rule.limit) + 8
+
+    def vectors(self, size: int, steps: int, stages: int) -> int:
+        """Return the vectors that a window holds, given the size of its basis."""
+        validation = min(self.options.witnesses, self.count)
+        entries = self.width * (steps + self.keep)
+        return self.memory.for_window(
+            size=size, stages=stages, entries=entries, validation=validation
+        )
 
 
 class Clock:

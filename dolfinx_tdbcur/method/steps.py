@@ -115,6 +115,9 @@ class Method(Protocol[Carried]):
     samples: np.ndarray | None
     weights: np.ndarray
 
+    def require_memory(self, saved: int) -> None:
+        """Raise a `MemoryError` if a run that keeps so many states cannot fit at any rank."""
+
     def start(
         self,
         initial: Sequence[InitialMatrix],

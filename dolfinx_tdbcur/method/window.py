@@ -15,7 +15,7 @@ from dolfinx_tdbcur.method.basis import Basis
 from dolfinx_tdbcur.method.control.costs import Costs
 from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.enrichment import Enricher
-from dolfinx_tdbcur.method.error import candidates, relative
+from dolfinx_tdbcur.method.error import candidates, messages, relative
 from dolfinx_tdbcur.method.error.amplification import Perturbed
 from dolfinx_tdbcur.method.error.budget import POD, Budget
 from dolfinx_tdbcur.method.error.candidates import CANDIDATES
@@ -219,7 +219,11 @@ class Window:
             whole=whole,
             stale=self._stale if self._is_complete else self._solved_for[0] / allowed,
         )
+        memory = self.setting.memory
+        vectors = self.control.stored + self.setting.vectors(size, steps, self._stages)
         if steps == 1:
+            what = f"At t = {self.plans[0].end:.6g}, with a basis of {size} vectors, the run"
+            memory.require(vectors, what, messages.SAVE_MEMORY)
             return forecast
 
         half = math.ceil(steps / 2)
@@ -229,6 +233,9 @@ class Window:
         smaller = round(snapshots.held * tighter**_HARDER) + fewer.shape[1]
         smaller = smaller * size // max(self._usual_size, 1)
         columns = len(snapshots) * self._column / steps
+        coefficients = (
+            8 * len(factors) * self._usual_size * self.setting.count / self.setting.comm.size
+        )
         restart = len(snapshots) * snapshots.summary.factorisation
         short, long = (
             columns + (self._costs(m).choice() + self._whole(m, k) + restart) / k
@@ -236,7 +243,7 @@ class Window:
         )
         return replace(
             forecast,
-            bytes=8 * len(factors) * size * self.setting.count / self.setting.comm.size,
+            fits=vectors <= memory.room and coefficients <= memory.ahead,
             halved=short / min(long, self.setting.count * self._column / steps),
             repays=long - short > columns,
             tighter=tighter,

@@ -16,7 +16,6 @@ from dolfinx_tdbcur.run.lookout import Lookout
 from dolfinx_tdbcur.run.planner import Planner
 from dolfinx_tdbcur.schemes.grid import Grid, Position
 
-_MOST_BYTES = 2**26  # Of data that differ from stage to stage, in the steps that are read ahead.
 # Without a rate, a sample that yields bends however short the step, and yet has no error unless its
 # load turns. So it cuts the steps to no more than so many in the span.
 _LOAD_STEPS = 24
@@ -47,7 +46,8 @@ class Feed:
         course: What gives the steps.
     """
 
-    def __init__(self, planner: Planner, course: Grid | Navigator) -> None:
+    def __init__(self, planner: Planner, course: Grid | Navigator, most: int) -> None:
+        self._most = most  # The bytes of the data that are read ahead.
         self.planner, self.course = planner, course
         self._model, self._watched = planner.model, planner.watched
         self._queue: list[Reading] = []
@@ -136,7 +136,7 @@ class Feed:
         self._model.restore(queue[-1].left)
         held = {id(array) for data in queue[0].plan.data for array in data.values()}
         size, comm = 0, self._model.layout.comm
-        while len(queue) < wanted and size < _MOST_BYTES and queue[-1].plan.stride.remaining:
+        while len(queue) < wanted and size < self._most and queue[-1].plan.stride.remaining:
             try:
                 queue.append(self._read(queue[-1].plan.stride.after, queue[-1].after))
             except (KeyboardInterrupt, Exception) as error:

@@ -15,20 +15,31 @@ from dolfinx_tdbcur.run.progress import progress_bar
 
 @contextlib.contextmanager
 def progress(loop: Loop[Carried]) -> Iterator[Callable[[], None]]:
-    """Show the time, the rank and the estimate."""
+    """Show the time, the rank and the estimate; within a window, what is under way."""
     grid = loop.options.timing.grid
     with progress_bar(
         loop.options.progress, loop.comm.rank, grid.steps if grid else 0, "step"
     ) as bar:
+        latest = ""
+
+        def report(work: str) -> None:
+            bar.set_postfix_str(latest + work, refresh=False)
+            bar.update(0)
 
         def show() -> None:
+            nonlocal latest
             last = loop.run.log[loop.run.steps - 1].record
             error = np.max(last.error_estimate)
             known = f", error={error:.1e}" if error > 0 else ""
-            bar.set_postfix_str(f"t={last.t:.4g}, rank={last.rank}{known}", refresh=False)
+            latest = f"t={last.t:.4g}, rank={last.rank}{known}, "
+            bar.set_postfix_str(latest[:-2], refresh=False)
             bar.update(loop.run.steps - bar.n)
 
-        yield show
+        silent, loop.model.report = loop.model.report, report
+        try:
+            yield show
+        finally:
+            loop.model.report = silent
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
 from dolfinx_tdbcur.method.initial import finite_columns
@@ -23,7 +24,7 @@ from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.random_problem import statement_of
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
-from dolfinx_tdbcur.run import parallel
+from dolfinx_tdbcur.run import machine, parallel
 from dolfinx_tdbcur.run.feed import Feed
 from dolfinx_tdbcur.run.files import checkpoint
 from dolfinx_tdbcur.run.foundation import Foundation, Recipe
@@ -38,7 +39,7 @@ from dolfinx_tdbcur.schemes.grid import Grid
 def open_loop(
     problem: object,
     given: Arguments,
-    make_method: Callable[[Model, Statement, Options, Outputs], Method[Carried]],
+    make_method: Callable[[Memory, Statement, Options, Outputs], Method[Carried]],
     *,
     watched: bool = False,
 ) -> Loop[Carried]:
@@ -53,8 +54,12 @@ def open_loop(
         "checkpoint": options.checkpoint is None,
         "checkpoint_every": options.checkpoint_every,
         "newton_tol": options.newton_tol,
+        "memory": options.memory,
     }
     parallel.require_same(comm, options.identity() | others)
+    if options.memory is None:
+        most = machine.memory_of_rank(comm)
+        options = replace(options, memory=min(checkpoint.memory(options.checkpoint, comm), most))
     watched = comm.allreduce(watched or options.callback is not None, MPI.LOR)
     scheme, start = options.scheme, float(options.timing.times[0])
     how = differencing(statement, scheme)
@@ -68,6 +73,8 @@ def open_loop(
         with together(comm):
             parts = statement.discretise(how)
             model = Model(parts, layout, statement.petsc_options, statement.frozen)
+        assert options.memory is not None
+        memory = Memory(model, options.memory)
         model.follow(outputs.arrays(), outputs.read)
         data = model.data_at(start, options.timing.usual)
         outputs.check_frozen(data)
@@ -75,7 +82,8 @@ def open_loop(
             initial = [part.build(parts.space, parts.inputs, data) for part in statement.initial]
         parallel.require_same_data(model, data, initial)
         complaints = _check_scheme(model, options, data, initial[0], statement.order)
-        method = make_method(model, statement, options, outputs)
+        method = make_method(memory, statement, options, outputs)
+        method.require_memory(_saved(options))
         begin = functools.partial(method.start, initial, start, data)
         carried, first, more = begin()
         course, steering = _course(model, statement, options, initial)
@@ -96,9 +104,17 @@ def open_loop(
                 statement, model, Recipe.of(options), outputs, data, initial, starts,
                 watched=watched,
             )  # fmt: skip
-        loop = Loop(statement, options, Feed(planner, course), method, outputs, base)
+        loop = Loop(
+            statement, options, Feed(planner, course, memory.ahead // 4), method, outputs, base
+        )
         loop.begin(carried, first, steering, complaints + more, again=begin)
     return loop
+
+
+def _saved(options: Options) -> int:
+    """Return the number of states that the run is sure to keep."""
+    timing, every = options.timing, options.save_every
+    return max(len(timing.times), 1 + timing.grid.steps // every if timing.grid and every else 0)
 
 
 def _course(

@@ -23,6 +23,7 @@ from dolfinx_tdbcur.schemes.tableaus import Scheme, find_scheme
 
 DEFAULT_TOL = 1e-4
 _TIGHTEST_IN_TIME = 1e-10  # The solvers must stay well below time_tol.
+_LEAST_MEMORY = 2**14  # A smaller number was surely meant in MB or GB.
 _SPELT_OUT = 6  # Listed times that a message shows.
 
 
@@ -46,6 +47,7 @@ class Arguments:
     progress: object = None
     samples: object = None
     newton_tol: object = 0.5
+    memory: object = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Options:
 
     Attributes:
         low_rank: Those of the method, or None if every sample is solved in full.
+        memory: The bytes for a rank, once the default has been found.
         conservative: Dt(H(u)) is differenced as a whole wherever the scheme allows.
     """
 
@@ -104,6 +107,7 @@ class Options:
     samples: np.ndarray
     newton_tol: float
     keep_model: bool
+    memory: int | None
     conservative: bool = True
 
     def identity(self) -> dict[str, object]:
@@ -141,6 +145,7 @@ def checked(given: Arguments, problem: Statement) -> Options:
         samples=_listed(given.samples, len(problem.weights)),
         newton_tol=_relative(given.newton_tol, "newton_tol", 0.0),
         keep_model=bool(given.keep_model),
+        memory=_bytes(given.memory),
     )
 
 
@@ -193,6 +198,16 @@ def _relative(value: object, name: str, least: float) -> float:
     if not (isinstance(value, numbers.Real) and least <= float(value) < 1 and value):
         raise ValueError(f"{name} is a relative error, between {least:g} and 1, not {value!r}.")
     return float(value)
+
+
+def _bytes(value: object) -> int | None:
+    if value is None:
+        return None
+    if not (isinstance(value, numbers.Real) and _LEAST_MEMORY <= float(value) < math.inf):
+        raise ValueError(
+            f"memory is the number of bytes for a rank, such as 8e9 or 8 * 2**30, not {value!r}."
+        )
+    return int(float(value))
 
 
 def _whole(value: object, name: str, least: int) -> int:

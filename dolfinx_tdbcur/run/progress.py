@@ -14,4 +14,6 @@ def progress_bar(wanted: bool | None, rank: int, total: int, unit: str) -> tqdm.
     terminal = sys.stderr is not None and sys.stderr.isatty()
     shown = (terminal if wanted is None else wanted) and rank == 0
     interval = 0.1 if terminal else _LOG_SECONDS
-    return tqdm.tqdm(total=total or None, unit=unit, disable=not shown, mininterval=interval)
+    return tqdm.tqdm(
+        total=total or None, unit=unit, disable=not shown, mininterval=interval, miniters=0
+    )

@@ -9,8 +9,8 @@ from types import EllipsisType
 from mpi4py import MPI
 
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.inputs.samples import normalised_weights
+from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.error.rank import RankBand
 from dolfinx_tdbcur.method.full.reference import Reference
 from dolfinx_tdbcur.method.integrator import LowRank
@@ -52,6 +52,7 @@ def solve(
     keep_model: bool = False,
     callback: Callable[[State], object] | None = None,
     comm: MPI.Intracomm | None = None,
+    memory: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
@@ -90,6 +91,8 @@ def solve(
         keep_model: Keep the reduced equations, for `solution.predict`.
         callback: `callback(state)` is called after each step.
         comm: All the ranks that work together. The default is the mesh's communicator.
+        memory: The bytes that a rank may hold in arrays of the mesh's size. The default is its
+            share of the machine's memory, or of the job's; a resumed run keeps its own.
         checkpoint: A file that the run keeps up to date. If it exists, the run resumes from it; if
             it belongs to another run, it is refused and left as it is.
         checkpoint_every: Write the checkpoint after every so many steps, not every three minutes.
@@ -99,6 +102,7 @@ def solve(
     Raises:
         SampleError: A sample could not be solved. This error, and any other that stops the steps
             (Ctrl-C included), has the solution so far as its attribute `solution`.
+        MemoryError: The run cannot fit in `memory`. The message has the size that it needs.
     """
     given = Arguments(
         t_span=t_span,
@@ -121,6 +125,7 @@ def solve(
             oversampling=oversampling,
         ),
         keep_model=keep_model,
+        memory=memory,
         callback=callback,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
@@ -169,6 +174,7 @@ def solve_full(
 
     Raises:
         SampleError: A sample could not be solved.
+        MemoryError: The samples do not fit in the machine's memory, or in the job's.
     """
     given = Arguments(
         t_span=t_span,
@@ -187,30 +193,33 @@ def solve_full(
     return _finish(open_loop(problem, given, _reference), [])
 
 
-def low_rank(model: Model, statement: Statement, options: Options, outputs: Outputs) -> LowRank:
+def low_rank(memory: Memory, statement: Statement, options: Options, outputs: Outputs) -> LowRank:
     """Return the method of `solve` and `Stepper`."""
     assert options.low_rank is not None
     grid = options.timing.grid
     setting = Setting(
-        model,
+        memory,
         outputs,
         statement.weights,
         options.low_rank,
         steps=FORESEEN if grid is None else grid.steps,
+        stages=options.scheme.stages,
         keep=options.scheme.keep,
         width=len(statement.initial),
     )
     return LowRank(setting, adaptive=grid is None, keeping=options.keep_model)
 
 
-def _reference(model: Model, statement: Statement, options: Options, outputs: Outputs) -> Reference:
+def _reference(
+    memory: Memory, statement: Statement, options: Options, outputs: Outputs
+) -> Reference:
     samples, shape = options.samples, (options.scheme.keep, len(statement.initial))
     try:
         weights = normalised_weights(statement.weights[samples], len(samples))
     except ValueError:  # A part of a rule with negative weights is no rule.
         weights = normalised_weights(None, len(samples))
     adaptive = options.timing.grid is None
-    return Reference(model, weights, samples, options.newton_tol, *shape, outputs, adaptive)
+    return Reference(memory, weights, samples, options.newton_tol, *shape, outputs, adaptive)
 
 
 def _finish(loop: Loop[Carried], last: list[Part]) -> Solution:

@@ -58,6 +58,7 @@ class Stepper:
         outputs: Mapping[str, object] | None = None,
         keep_model: bool = False,
         comm: MPI.Intracomm | None = None,
+        memory: float | None = None,
     ) -> None:
         given = Arguments(
             t_span=t_span,
@@ -80,6 +81,7 @@ class Stepper:
                 oversampling=oversampling,
             ),
             keep_model=keep_model,
+            memory=memory,
         )
         self._loop = open_loop(problem, given, low_rank, watched=True)
         self._dt: float | None = None

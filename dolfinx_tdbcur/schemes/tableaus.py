@@ -76,9 +76,14 @@ class Scheme:
         return max(self.steps, 2)
 
     @property
+    def stages(self) -> int:
+        """The most stages of a step. The first has no fewer than any other."""
+        return len(self.rule((0.0,)).stages)
+
+    @property
     def values(self) -> int:
         """The most single values of which a stage's z is the sum."""
-        return max(self.steps, len(self.rule((0.0,)).stages))
+        return max(self.steps, self.stages)
 
     @property
     def takes_constraints(self) -> bool:

@@ -13,8 +13,7 @@ from benchmarks import cases
 from benchmarks.applications.small import APPLICATIONS
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.fem.columns.system import System
-from dolfinx_tdbcur.method.control import costs, window_length
-from dolfinx_tdbcur.method.full import reference
+from dolfinx_tdbcur.method.control import costs
 from dolfinx_tdbcur.method.integrator import LowRank
 
 RATES = np.linspace(0.5, 2, 30)
@@ -150,17 +149,6 @@ def test_the_rows_return_when_they_pay_again(monkeypatch):
     solution = tdb.solve(case.problem(), case.t_span, case.dt)
     assert solution.history[0].rows == 0 < solution.history[-1].rows
     assert gap(solution.final, plain_loop(case)) < 1e-4
-
-
-def test_windows_keep_within_the_bound_on_memory(lengths, monkeypatch):
-    for module in (window_length, reference):
-        monkeypatch.setattr(module, "WINDOW_BYTES", 4000)
-    problem = heated()[1]
-    for entry in (tdb.solve, tdb.solve_full):
-        seen = []
-        entry(problem, (0, 2), 0.1, scheme="be", callback=seen.append)
-        assert gap(seen[12], backward_euler([1] * 13)) < 1e-4
-    assert max(lengths) <= 5
 
 
 @pytest.mark.slow

@@ -8,9 +8,6 @@ from dolfinx_tdbcur.fem.kernels.work import BY_SAMPLE, IN_PYTHON, PRODUCT
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.method.error.estimate import DOUBT, DUALS
 
-WINDOW_BYTES = 2**28
-"""The most memory that the states of a window may take on a rank, unless it is one step long."""
-
 AT_ONCE = 8192
 """Samples whose temporary arrays a rank holds at once. More would gain nothing."""
 

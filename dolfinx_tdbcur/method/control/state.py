@@ -25,6 +25,7 @@ class ControllerState:
         rerun: and that of the whole run, if it is taken again.
         doubted: The validation samples see too large an error already, so caution would not help.
         capped: The rank has been at its limit, so no tighter budget would.
+        stored: The vectors in the saved states and the kept models so far.
     """
 
     steps: int = 0
@@ -39,3 +40,4 @@ class ControllerState:
     rerun: float = 1.0
     doubted: bool = False
     capped: bool = False
+    stored: int = 0

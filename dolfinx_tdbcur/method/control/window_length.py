@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_tdbcur.method.control.costs import WINDOW_BYTES
 from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.error.budget import STALE
 from dolfinx_tdbcur.method.records import Forecast
@@ -22,10 +21,10 @@ def _evenly(steps: int, longest: int) -> int:
     return math.ceil(steps / math.ceil(steps / max(longest, 1)))
 
 
-def planned(control: ControllerState, remaining: int, step_bytes: int, *, linear: bool) -> int:
-    """Return the length of the next window, given the memory that a step takes."""
+def planned(control: ControllerState, remaining: int, fitting: int, *, linear: bool) -> int:
+    """Return the length of the next window, given the steps that fit in memory."""
     wanted = control.steps or (LONGEST // 2 if linear else _FIRST)
-    longest = min(wanted, LONGEST, control.amplification.longest, WINDOW_BYTES // step_bytes)
+    longest = min(wanted, LONGEST, control.amplification.longest, fitting)
     return _evenly(remaining, longest)
 
 
@@ -42,9 +41,9 @@ def stable(steps: int, control: ControllerState) -> int:
 
 
 def cheaper(steps: int, forecast: Forecast) -> int:
-    """Halve a window if that is much cheaper, or if its states would take too much memory."""
+    """Halve a window if that is much cheaper, or if it would take too much memory."""
     gains = forecast.halved < _SHORTER and forecast.repays and forecast.tighter <= STALE
-    return halved(steps) if gains or forecast.bytes > WINDOW_BYTES else steps
+    return halved(steps) if gains or not forecast.fits else steps
 
 
 def halved(steps: int) -> int:

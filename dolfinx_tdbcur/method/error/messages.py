@@ -15,6 +15,11 @@ from dolfinx_tdbcur.method.setting import Setting
 from dolfinx_tdbcur.method.steps import Complaint
 from dolfinx_tdbcur.schemes.grid import Stride
 
+SAVE_MEMORY = (
+    "Raise memory= if the machine has more. Else keep fewer states or no model, loosen tol"
+)
+"""The remedy for a run that does not fit."""
+
 _OF_SPREAD = 0.1  # An error of this share of the deviation is 20% of the variance, at the worst.
 _PARTING = 1.01  # A spread that grows by this factor in a step is not yet the problem's own.
 
@@ -72,6 +77,14 @@ def on_work(setting: Setting, failed: int, in_full: bool, t: float) -> list[Comp
         "samples or a finer mesh would gain more."
     )
     return [Complaint("cost", text, "note")] if in_full else []
+
+
+def on_memory(setting: Setting, vectors: float, t: float) -> list[Complaint]:
+    """Say so if the vectors that are foreseen for the end of the run do not fit."""
+    if vectors <= setting.memory.room:
+        return []
+    what = f"If the rank stays as it is at t = {t:.6g}, the run will stop before its end. It"
+    return [Complaint("memory", setting.memory.shortage(vectors, what, SAVE_MEMORY), "note")]
 
 
 class Advisor:

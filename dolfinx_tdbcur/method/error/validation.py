@@ -61,15 +61,16 @@ class Validation:
         """Do the `jobs`, or take their stage values (k, stages, owned)."""
         model, start = self._setting.model, self._start
         if self._solver > STALE * solver:
-            if stages is None:
-                none = np.zeros((0, sum(len(plan.data) for plan in plans), model.space.owned))
-                stages = np.concatenate([none, *deal(model, plans, self.jobs(solver))])
-            stages = stages.transpose(1, 0, 2)
-            parameters = model.parameters[self.samples]
-            self.entries = entries_of(plans, start.states, stages)
-            self.outputs = outputs_of(
-                self._setting.outputs, plans, start.states, stages, parameters
-            )
+            count, width = len(self.samples), self._setting.width
+            self.entries = np.empty((width * len(plans), count, model.space.owned))
+            self.outputs = np.empty((len(plans), count, self._setting.outputs.width))
+            own = slice(0, 0)
+            for part in deal(model, plans, self.jobs(solver)) if stages is None else [stages]:
+                own = slice(own.stop, own.stop + len(part))
+                given = plans, [state[own] for state in start.states], part.transpose(1, 0, 2)
+                parameters = model.parameters[self.samples[own]]
+                self.entries[:, own] = entries_of(*given)
+                self.outputs[:, own] = outputs_of(self._setting.outputs, *given, parameters)
             self._solver = solver
             self.solves += len(self.samples) * len(plans)
 

@@ -185,6 +185,12 @@ def march(
         yield values, history[: len(plan.formula.results)]
 
 
+def _reported(model: Model, steps: Iterable[Entry], job: int, jobs: int) -> Iterator[Entry]:
+    for number, step in enumerate(steps, start=1):
+        model.report(f"full solve {job + 1} of {jobs}, step {number}")
+        yield step
+
+
 def _fill(
     out: np.ndarray,
     steps: Iterator[tuple[np.ndarray, list[np.ndarray]]],
@@ -223,7 +229,10 @@ def deal(
                     model.columns.forget()
                 plain, listed = kind, list(alike)
                 for batch in [listed] if sharing and not plain else [[job] for job in listed]:
-                    _fill(found[done : done + len(batch)], march(model, plans, batch), states)
+                    steps = _reported(
+                        model, march(model, plans, batch), start + groups * done, len(jobs)
+                    )
+                    _fill(found[done : done + len(batch)], steps, states)
                     done += len(batch)
         if groups > 1:
             order = np.argsort(np.argsort(turns % groups, kind="stable"))

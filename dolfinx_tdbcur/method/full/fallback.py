@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx_tdbcur.lowrank.layout import portion
 from dolfinx_tdbcur.lowrank.selection import DEPENDENT
 from dolfinx_tdbcur.method.basis import Basis, padded
-from dolfinx_tdbcur.method.control.costs import WINDOW_BYTES
 from dolfinx_tdbcur.method.error import messages
 from dolfinx_tdbcur.method.full.columns import BATCH
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
@@ -47,7 +46,7 @@ def solve_in_full(snapshots: Snapshots, samples: np.ndarray) -> bool:
         snapshots.add(samples[start : start + 2 * BATCH], stages=False)
         wide = snapshots.basis.size > 3 * setting.rule.limit + 2 * BATCH
         held = 16 * steps * setting.width * snapshots.basis.size * len(snapshots)
-        if steps > 1 and (wide or held > WINDOW_BYTES):
+        if steps > 1 and (wide or held > setting.memory.ahead):
             return False
         if wide and setting.frugal:
             messages.refuse(setting, snapshots.plans[0].end)

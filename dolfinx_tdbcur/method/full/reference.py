@@ -15,7 +15,7 @@ from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import stack
 from dolfinx_tdbcur.method.control import step_size
-from dolfinx_tdbcur.method.control.costs import WINDOW_BYTES
+from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.error.norms import field_sizes
 from dolfinx_tdbcur.method.full.columns import Trajectories, deal, entries_of, outputs_of
 from dolfinx_tdbcur.method.initial import trajectories
@@ -40,7 +40,7 @@ class Reference:
         adaptive: The steps are chosen, so how far samples swerve is of interest.
     """
 
-    model: Model
+    memory: Memory
     weights: np.ndarray
     samples: np.ndarray | None
     tol: float
@@ -48,6 +48,18 @@ class Reference:
     width: int
     outputs: Outputs
     adaptive: bool = False
+
+    @property
+    def model(self) -> Model:
+        """The PDE."""
+        return self.memory.model
+
+    def require_memory(self, saved: int) -> None:
+        """Refuse more samples than fit."""
+        assert self.samples is not None
+        vectors = len(self.samples) * self.width * max(saved, self.keep + 1)
+        what = f"solve_full, with {len(self.samples)} samples in {saved} saved states,"
+        self.memory.require(vectors, what, "Solve fewer samples at a time, with samples=")
 
     def start(
         self, initial: Sequence[InitialMatrix], t: float, data: Data, again: object = None
@@ -66,7 +78,7 @@ class Reference:
         """Take one sample after another through the steps, and hold the states that are needed."""
         model, count, width = self.model, len(carried.samples), self.width
         clock, every = time.perf_counter(), bool(self.outputs) or self.adaptive
-        room = WINDOW_BYTES * model.layout.within.size // (8 * width * model.space.size)
+        room = self.memory.ahead // (width * self.memory.vector)
         needed = np.cumsum([count * p.watched + every * (1 + len(p.data)) for p in plans])
         plans = plans[: max(int(np.searchsorted(needed, room, side="right")), 1)]
         last = range(max(len(plans) - self.keep, 0), len(plans))

@@ -188,6 +188,7 @@ class ReducedModel:
         with together(comm), np.errstate(all="ignore"):
             for block in self._blocks(len(mine), solver):
                 own, leftover = samples[mine[block]], []
+                self.pde.report(f"rows, {block.start * comm.size:,} of {len(samples):,} samples")
                 parameters = self.pde.parameters[own]
                 way = Trajectory([state.columns(mine[block]) for state in history], self.size)
                 for j, (pasts, left) in enumerate(self._march(solver, own, parameters, way)):

@@ -81,6 +81,7 @@ class SampledResiduals:
         """Yield this group's share of the residuals, scaled and at length one, (owned, k)."""
         gains, within = self._own.snapshots.jacobian().gains, self._own.basis.layout.within
         for block in _residuals(self._own, self._change, self._count):
+            self._own.setting.model.report(f"choosing rows for {self._own.size} vectors")
             with np.errstate(all="ignore"):
                 scaled = np.nan_to_num(block * gains[:, None], copy=False, posinf=0, neginf=0)
                 sizes = np.sqrt(total(within, lengths(scaled) ** 2))

@@ -13,7 +13,8 @@ from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import stack, together
 from dolfinx_tdbcur.method.basis import Basis
-from dolfinx_tdbcur.method.control.costs import AT_ONCE, WINDOW_BYTES
+from dolfinx_tdbcur.method.control.costs import AT_ONCE
+from dolfinx_tdbcur.method.control.memory import SMALL
 from dolfinx_tdbcur.method.error.norms import field_sizes
 from dolfinx_tdbcur.method.full.columns import (
     BATCH,
@@ -230,5 +231,5 @@ class Surrogate:
         if not (in_full or any(window.model is None for window in self.windows)):
             return AT_ONCE * layout.comm.size
         vectors = max(sum(len(plan.data) + 2 for plan in window.plans) for window in self.windows)
-        room = WINDOW_BYTES * layout.within.size // (8 * vectors * self.model.space.size)
+        room = SMALL * layout.within.size // (8 * vectors * self.model.space.size)
         return int(np.clip(room, layout.across.size, max(2 * BATCH, layout.across.size)))

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -59,6 +60,12 @@ def in_its_order(problem: Statement, path: object, comm: MPI.Comm) -> Statement:
     header = _peek(path, comm)
     known = comm.bcast({key: header[key] for key in ("problem", "inputs") if key in header})
     return input_order.as_stored(problem, known)
+
+
+def memory(path: Path | None, comm: MPI.Comm) -> int:
+    """Return the bytes that the run of a checkpoint had for a rank; else no limit."""
+    stored = comm.bcast(_peek(path, comm).get("memory"))
+    return stored if isinstance(stored, int) and stored > 0 else sys.maxsize
 
 
 def by_chain_rule(path: Path, comm: MPI.Comm) -> bool:
@@ -308,6 +315,7 @@ class _File:
         contents.header |= run_file.add(contents, run) | {
             "kind": "checkpoint",
             "options": loop.options.identity(),
+            "memory": loop.options.memory,
             "conservative": loop.options.conservative,
             "problem": self._base.figures,
             "output_figures": self._outputs,

@@ -34,6 +34,7 @@ _CONTROL = Keys(
     rerun="rerun",
     doubted="doubted",
     capped="capped",
+    stored="stored",
 )
 _STEERING = Keys(Steering, size="size", held="held", swerve="swerve", scattered="scattered")
 _LOG = ("peaks", "foreseen", "terms", "largest", "spreads", "errors", "bounds")
