@@ -221,6 +221,9 @@ class Assessor:
         shape = len(self.model.plans), len(self.errors.outputs)
         profile = np.broadcast_to(self._calibration.profile, self._factors.size + np.prod(shape))
         fields, parts = np.split(profile * self.estimate.mean(outliers), [self._factors.size])
+        # The few samples that calibrate do not tell at which step the errors of the others peak.
+        fields = fields.reshape(shape[0], -1)
+        fields = np.maximum(fields, fields.max(axis=0) / DOUBT**2)
         ratio = (parts.max(initial=0) + SHOWN / 2) / (fields.max() + SHOWN)
         absolute = parts.reshape(shape) * (self.errors.outputs > 0) / (self.errors.outputs + ABSENT)
         share = len(self._snapshots) / self._setting.count

@@ -86,7 +86,8 @@ def _on_forecast(last: Forecast, records: Sequence[Record], limits: Limits) -> A
             sunk += record.choice
         elif isinstance(record, Solves):
             sunk += forecast.whole if record.whole else forecast.training
-    errors = [np.inf, *(record.estimate.excess for record in calibrations(records))][-2:]
+    ends = (a for a, b in pairwise(records) if isinstance(b, Forecast))  # Those of each model.
+    errors = [np.inf, *(end.estimate.excess for end in ends if isinstance(end, Assessment))][-2:]
     expected = errors[-1] * (errors[-1] / errors[0] if errors[-1] < errors[0] < np.inf else 1)
     full = (limits.population - last.columns) * last.column
     if not costs.pays(last.choice + last.whole, sunk, full, limits.full, expected):

@@ -293,10 +293,11 @@ class Window:
         work = self._costs(size).choice() + self._whole(size, len(self.plans))
         # Outliers must be rare too, or a kept model would not serve their like.
         affordable = min(max(work / self._column / 2, CANDIDATES), setting.count / 50)
+        dear = self._columns_are_dear(len(self.snapshots), size)
         return replace(
             found,
             affordable=affordable,
-            cheap=self._enricher.cheap(self.assessor.model),
+            cheap=dear and self._enricher.cheap(self.assessor.model),
             compressible=self._is_deep and self._compression_pays(),
         )
 

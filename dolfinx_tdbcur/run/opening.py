@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.method.control import machine
 from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
@@ -24,7 +25,7 @@ from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.random_problem import statement_of
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.outputs import Outputs
-from dolfinx_tdbcur.run import machine, parallel
+from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.feed import Feed
 from dolfinx_tdbcur.run.files import checkpoint
 from dolfinx_tdbcur.run.foundation import Foundation, Recipe

@@ -79,7 +79,7 @@ def test_without_a_check_nothing_is_solved_in_full_and_strays_are_warned_of(trai
 def test_the_check_solves_in_full_what_the_model_cannot_serve(trained, monkeypatch):
     rod, solution = trained
     table, strays = Rod.table(1500, seed=2), [3, 700, 1100, 1499]
-    table[strays] = [[0, 0, 6, -5], [0, 0, -7, 0], [1, 7, 0, 0], [0, 0, 0, 7]]
+    table[strays] = [[0, 0, 7, -6], [0, 0, -8, 0], [1, 8, 0, 0], [0, 0, 0, 8]]
     exact = rod.exact(table[strays])
     with pytest.warns(tdb.AccuracyWarning, match="outside"):
         blind = solution.predict(rod.samples(table), check=False)
