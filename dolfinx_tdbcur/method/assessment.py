@@ -18,7 +18,7 @@ from dolfinx_tdbcur.method.error.relative import RelativeErrors, gathered
 from dolfinx_tdbcur.method.error.validation import Validation
 from dolfinx_tdbcur.method.full.snapshots import NOISY, Snapshots
 from dolfinx_tdbcur.method.records import Assessment
-from dolfinx_tdbcur.method.reduced.model import ReducedModel, Solved
+from dolfinx_tdbcur.method.reduced.model import Checked, ReducedModel, Solved
 from dolfinx_tdbcur.method.reduced.projection import Projection
 from dolfinx_tdbcur.method.reduced.stability import Causes
 
@@ -69,12 +69,16 @@ class Assessor:
         factors = model.factors.at(stages, model.parameters)
         return candidates.events(factors, self._snapshots.step_of, self._setting.count)
 
-    def forget(self) -> None:
-        """Let go of the model, before the next takes its place in memory."""
+    def forget(self) -> list[Checked]:
+        """Let go of the model, and return its checked solutions in the snapshots' coordinates."""
+        earlier = []
         if self._projection is not None:
+            into = self._snapshots.basis.overlap(self.model.frame)
+            earlier = [checked.mapped(into, len(into)) for checked in self.solved.checked]
             del self.model, self.solved, self.errors
         self._projection = None
         self._calibration = Calibration(earlier=self._calibration.effectivity)
+        return earlier
 
     def look_at_outputs(self) -> None:
         """Bring the log up to the columns so far."""

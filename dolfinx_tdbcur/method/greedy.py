@@ -100,6 +100,9 @@ def _on_solves(last: Solves, records: Sequence[Record], limits: Limits) -> Actio
     if found := last.reproduction:
         earlier = (r.reproduction for r in reversed(records) if isinstance(r, Solves))
         failures = len(list(takewhile(lambda x: x.error > REPRODUCED, filter(None, earlier))))
+        # A window's first model is seldom its last, and the next may well mend this too.
+        if failures and len(records) == 2 and found.error < 1:
+            failures = 0
         if 0 < failures <= _TRIES:
             return Stabilise(stability.adjusted(found))
         if failures and limits.steps > 1:

@@ -368,7 +368,7 @@ def _completed(
             advanced = fallback.completed(snapshots, assessor.model, assessor.solved, unserved)
         advanced = replace(advanced, model=replace(assessor.model, duals=assessor.duals))
         *_, found = (r.reproduction for r in records if isinstance(r, Solves) and r.reproduction)
-        *errors, ratio = assessor.estimated(unserved, min(found.error, REPRODUCED))
+        *errors, ratio = assessor.estimated(unserved, min(found.error, 1.0))
         estimated = errors[0], errors[1]
         for_outputs = min(control.for_outputs / ratio, 1.0)
         reduction = adjusted(found) if found.error <= REPRODUCED else carried.control.reduction

@@ -184,7 +184,7 @@ class Window:
 
     def _forget(self) -> None:
         """Let go of the model, before the next takes its place in memory."""
-        self.assessor.forget()
+        self._earlier = self.assessor.forget()
         self._rows: hyper_reduction.Rows | None = None
         self._basis = self.snapshots.basis.leading(0)
         self._basis.become(np.zeros((self.setting.model.space.owned, 0)))
@@ -231,7 +231,8 @@ class Window:
         with self.clock("basis"):
             fewer = pod.directions(snapshots, factors[: width * half], cut * allowed / tighter)
         smaller = round(snapshots.held * tighter**_HARDER) + fewer.shape[1]
-        smaller = smaller * size // max(self._usual_size, 1)
+        final = self._compressed if self._is_deep else size
+        smaller = smaller * final // max(self._usual_size, 1)
         columns = len(snapshots) * self._column / steps
         coefficients = (
             8 * len(factors) * self._usual_size * self.setting.count / self.setting.comm.size
@@ -239,7 +240,7 @@ class Window:
         restart = len(snapshots) * snapshots.summary.factorisation
         short, long = (
             columns + (self._costs(m).choice() + self._whole(m, k) + restart) / k
-            for m, k in ((smaller, half), (size, steps))
+            for m, k in ((smaller, half), (final, steps))
         )
         return replace(
             forecast,
@@ -311,9 +312,13 @@ class Window:
         """Tell whether a basis of all that some columns hold is cheaper than thrice as many."""
         return self.setting.comm.bcast(count * self._column > self._pass(size))
 
+    @property
+    def _compressed(self) -> int:
+        """The likely size of the basis once it is compressed. A POD of columns flatters itself."""
+        return (2 * self._usual_size + self._basis.size) // 3
+
     def _compression_pays(self) -> bool:
-        size, steps = self._basis.size, len(self.plans)
-        smaller = (2 * self._usual_size + size) // 3  # A POD of the columns flatters itself.
+        size, steps, smaller = self._basis.size, len(self.plans), self._compressed
         saved = self._whole(size, steps) - self._whole(smaller, steps)
         return saved > self._pass(smaller) + 2 * self._column + self._costs(size).solve(
             self.setting.schedule.count, self._stages
@@ -355,7 +360,7 @@ class Window:
         costs = self._costs(self._basis.size)
         with self.clock("selection"):
             if self._rows is None:
-                projection = Projection(self.snapshots, self._basis)
+                projection = Projection(self.snapshots, self._basis, self._earlier)
                 reduction, extra = self.control.reduction, costs.rows - costs.size
                 self._tests = reduction.tests or hyper_reduction.usual_tests(projection)
                 self._rows = hyper_reduction.for_projection(projection, extra, self._tests)

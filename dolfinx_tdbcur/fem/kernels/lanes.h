@@ -29,10 +29,18 @@ typedef int64_t vmask __attribute__((vector_size(8 * LANES)));
 #define V(x) (1.0 * (x) - (vd){0})
 
 #define TRUTH(mask) ((vd)((vmask)(mask) & (vmask)V(1.0)))
+/* A truth that all lanes share is a branch, so that the compiler computes only the side it needs. */
 #define SELECT(truth, a, b)                                                                       \
   ({                                                                                              \
     vmask m_ = (vmask)(V(truth) != V(0.0));                                                       \
-    (vd)((m_ & (vmask)V(a)) | (~m_ & (vmask)V(b)));                                               \
+    vd r_;                                                                                        \
+    if (sizeof(truth) == sizeof(vd))                                                              \
+      r_ = (vd)((m_ & (vmask)V(a)) | (~m_ & (vmask)V(b)));                                        \
+    else if (m_[0])                                                                               \
+      r_ = V(a);                                                                                  \
+    else                                                                                          \
+      r_ = V(b);                                                                                  \
+    r_;                                                                                           \
   })
 #define EACH1(f, a)                                                                               \
   ({                                                                                              \

@@ -144,5 +144,8 @@ class Chord:
         start = (way + least) * free
         curvature = residual(states + start, places) - 2 * residual(states + start / 2, places)
         self.iterations += len(places)
-        near = 2 * np.abs(self._jacobian.solve(curvature)) < _BENT * (np.abs(way) + least)
+        miss = 2 * np.abs(self._jacobian.solve(curvature))
+        near = miss < _BENT * (np.abs(way) + least)
+        if not (multipliers := self._jacobian.constraints).all():  # They follow the other fields.
+            near |= multipliers[space.field] & np.isfinite(miss)
         return total(self._model.layout.within, 1.0 * ~near.all(axis=1)) == 0

@@ -10,7 +10,9 @@ import numpy as np
 from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.lowrank.factors import orthonormalise, right_singular
 from dolfinx_tdbcur.method.error.budget import TIGHTEST
+from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE
 from dolfinx_tdbcur.method.reduced.projection import Projection
 from dolfinx_tdbcur.method.reduced.residuals import SampledResiduals, image_of
 
@@ -18,6 +20,43 @@ TESTS = ("galerkin", "petrov-galerkin", "least-squares")
 """The equations: U^T r = 0; U^T A^-1 r = 0, with one sample's Jacobian A; or the least |P^T r|."""
 
 _NOMINATED = 25  # Rows to choose from, for each that is chosen. Neighbours would add little.
+_RIDGES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)  # To try. A row's own noise, over its length.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Sampled residuals R, for the equations T P^T r = 0.
+
+    Attributes:
+        taken: P^T R.
+        projected: Gives W^T R, for the test functions W of one of `TESTS`.
+        reduced: Which columns of R are residuals of reduced solutions.
+    """
+
+    taken: np.ndarray
+    projected: Callable[[str], np.ndarray]
+    reduced: np.ndarray
+
+    def combinations(self, tests: str, count: int | None) -> np.ndarray:
+        """Return the T that minimises |T P^T R - W^T R|^2 + ridge^2 |T|^2, for the first rows.
+
+        The ridge is that with the least leave-one-out error in the reduced solutions.
+        """
+        taken, exact = self.taken[:count], self.projected(tests)
+        size, scale = len(exact), lengths(taken.T) + ABSENT
+        left, values, right = np.linalg.svd(taken / scale[:, None], full_matrices=False)
+        real = values > selection.DEPENDENT * values[0]
+        left, values, right = left[:, real], values[real], right[real]
+        errors = np.linalg.lstsq(exact[:, :size], exact, None)[0]
+        along, tested = errors @ right.T, right[:, self.reduced]
+
+        def left_out(ridge: float) -> float:
+            kept = values**2 / (values**2 + ridge**2)
+            miss = errors[:, self.reduced] - along * kept @ tested
+            return float(np.linalg.norm(miss / np.maximum(1 - kept @ tested**2, DIFFERENCE)))
+
+        ridge = min((0.0, *_RIDGES), key=left_out)
+        return exact @ right.T * (values / (values**2 + ridge**2)) @ left.T / scale
 
 
 @dataclass(frozen=True)
@@ -29,14 +68,14 @@ class Rows:
         points: The paper's p, as global DOFs.
         gains: The factor on each row.
         reference: The reduced Jacobian of one sample at the last stage, (p, m).
-        fit: Sampled residuals at the rows, and their exact projections for each of `TESTS`.
+        fit: Sampled residuals at the rows.
     """
 
     projection: Projection
     points: np.ndarray
     gains: np.ndarray
     reference: np.ndarray
-    fit: tuple[np.ndarray, Callable[[str], np.ndarray]] | None = None
+    fit: Fit | None = None
 
     def model(self, tests: str, *, count: int | None = None, slack: float = 1.0) -> ReducedModel:
         """Return the model of the first rows. Collective.
@@ -48,9 +87,7 @@ class Rows:
         """
         own, setting, combinations = self.projection, self.projection.setting, None
         if self.fit and tests != "least-squares":
-            taken, exact = self.fit[0][:count], self.fit[1](tests)
-            fitted = np.linalg.lstsq(taken.T, exact.T, rcond=selection.DEPENDENT)[0]
-            combinations = setting.comm.bcast(fitted.T)
+            combinations = setting.comm.bcast(self.fit.combinations(tests, count))
         return ReducedModel(
             pde=setting.model,
             outputs=setting.outputs,
@@ -122,7 +159,8 @@ def for_projection(own: Projection, extra: int, tests: str) -> Rows:
     points = selection.qdeim(comm, sampled[:, : own.size], labels)
     points = selection.for_goal(comm, sampled, labels, points, errors, count, block)
     taken = selection.take_rows(comm, sampled, labels, points)
-    return Rows(own, *_at(own, points, image), fit=(taken, residuals.projected))
+    fit = Fit(taken, residuals.projected, residuals.reduced)
+    return Rows(own, *_at(own, points, image), fit=fit)
 
 
 def usual_tests(own: Projection) -> str:

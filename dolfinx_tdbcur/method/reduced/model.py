@@ -45,6 +45,14 @@ class Checked:
             [np.vstack(arrays) for arrays in zip(*(part.values for part in parts), strict=True)],
         )
 
+    def mapped(self, into: np.ndarray, size: int) -> Checked:
+        """Return the last stage in other coordinates, with the first `size` of them for values."""
+        if not len(self.samples):
+            return self
+        past, value = self.pasts[-1], self.values[-1]
+        past, value = past @ into[:, : past.shape[2]].T, value @ into[:size, : value.shape[1]].T
+        return Checked(self.samples, [past], [value])
+
 
 @dataclass(frozen=True)
 class Solved:

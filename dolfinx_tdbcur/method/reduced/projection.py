@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.method.basis import Basis
 from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
-from dolfinx_tdbcur.method.reduced.model import coordinates
+from dolfinx_tdbcur.method.reduced.model import Checked, coordinates
 from dolfinx_tdbcur.method.reduced.newton import StageFacts
 from dolfinx_tdbcur.method.reduced.predictor import Predictor, Trajectory
 from dolfinx_tdbcur.schemes.formulas import Stage
@@ -28,16 +28,18 @@ class Projection:
     Args:
         snapshots: The columns.
         basis: The paper's U_delta. It spans the latest state.
+        earlier: For each step, solutions of the model before, in the snapshots' coordinates.
 
     Attributes:
         frame: The basis, followed by what the older states of a multistep scheme have beyond it,
         vectors: and its vectors, (owned, k).
         columns: The samples that made the basis.
         stages: Their stage values in it, (stages, m, k).
+        earlier: Those solutions in the frame.
         units: For each step, the length of an error that is a whole one in some field.
     """
 
-    def __init__(self, snapshots: Snapshots, basis: Basis) -> None:
+    def __init__(self, snapshots: Snapshots, basis: Basis, earlier: Sequence[Checked] = ()) -> None:
         self.snapshots, self.setting, self.plans = snapshots, snapshots.setting, snapshots.plans
         self.basis, self.size = basis, basis.size
         width = self.setting.width
@@ -49,7 +51,9 @@ class Projection:
         maps = [self.frame.coefficients(state.basis) for state in snapshots.history]
         self._history = coordinates(maps, snapshots.history, self.plans, self.size)
         self.columns = snapshots.samples
-        self.stages = basis.overlap(snapshots.basis) @ snapshots.stages()[: len(snapshots.step_of)]
+        into = self.frame.overlap(snapshots.basis)
+        self.stages = into[: self.size] @ snapshots.stages()[: len(snapshots.step_of)]
+        self.earlier = [checked.mapped(into, self.size) for checked in earlier]
         relative = snapshots.usual[::width] / basis.sizes
         self.units = relative.min(axis=1)
         self._lengths = np.linalg.norm(relative, axis=1)

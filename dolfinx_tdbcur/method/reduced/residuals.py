@@ -22,6 +22,8 @@ Tests = tuple[np.ndarray, np.ndarray]
 
 _STAGES = 6  # Of a window, at which residuals are sampled.
 _SAMPLED = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
+_BESIDE = 0.25  # Likewise, at the least, beside residuals of reduced solutions,
+_REDUCED = 0.75  # of which there are up to so many for each row.
 _REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
 
 
@@ -38,14 +40,23 @@ def image_of(own: Projection) -> np.ndarray:
 class SampledResiduals:
     """The matrix R: D A U made orthonormal, and then scaled residuals. All is collective.
 
+    The residual of a reduced solution is far rougher than those of the columns, since it holds what
+    the basis lacks. Without such residuals, a fit made the error on a footing 7 times Galerkin's.
+
     Args:
         own: The basis.
         change: (m, m), which makes D A U orthonormal.
         rows: The number of rows whose equations are to be fitted.
+
+    Attributes:
+        reduced: Which of its columns are residuals of reduced solutions.
     """
 
     def __init__(self, own: Projection, change: np.ndarray, rows: int) -> None:
-        self._own, self._change, self._count = own, change, math.ceil(_SAMPLED * rows)
+        self._own, self._change = own, change
+        known = sum(len(checked.samples) for checked in own.earlier)
+        self._share = min(_REDUCED * rows / max(known, 1), 1)
+        self._count = math.ceil(max(_SAMPLED * rows - self._share * known, _BESIDE * rows))
         self._projections: dict[str, np.ndarray] = {}
 
     def projected(self, name: str) -> np.ndarray:
@@ -63,11 +74,13 @@ class SampledResiduals:
             for name in sorted(names)
         }
         owned = layout.join(wanted)
-        found = [np.zeros((0, len(tests) * own.size + owned.sum()))]
-        for block in self._blocks():
+        found, reduced = [np.zeros((0, len(tests) * own.size + owned.sum()))], []
+        for block, is_reduced in self._blocks():
+            reduced += [is_reduced] * block.shape[1]
             parts = [project(layout.within, W, block, factors) for W, factors in tests.values()]
             found.append(np.vstack([*parts, block[owned]]).T)
         found = [np.vstack(found)]
+        self.reduced = np.array([False] * own.size + layout.across.allreduce(reduced), dtype=bool)
         ends = own.size * np.arange(1, len(tests) + 1)
         *parts, values = np.split(stack(layout.across, found[0]).T, ends)
         for (name, (W, factors)), part in zip(tests.items(), parts, strict=True):
@@ -77,16 +90,19 @@ class SampledResiduals:
         first = _REFERENCE * image[wanted] @ self._change
         return np.hstack([first, values[start : start + len(first)]])
 
-    def _blocks(self) -> Iterator[np.ndarray]:
-        """Yield this group's share of the residuals, scaled and at length one, (owned, k)."""
-        gains, within = self._own.snapshots.jacobian().gains, self._own.basis.layout.within
-        for block in _residuals(self._own, self._change, self._count):
-            self._own.setting.model.report(f"choosing rows for {self._own.size} vectors")
-            with np.errstate(all="ignore"):
-                scaled = np.nan_to_num(block * gains[:, None], copy=False, posinf=0, neginf=0)
-                sizes = np.sqrt(total(within, lengths(scaled) ** 2))
-                scaled /= np.where(sizes > 0, sizes, 1)
-            yield scaled
+    def _blocks(self) -> Iterator[tuple[np.ndarray, bool]]:
+        """Yield this group's residuals (owned, k) at length one, and whether they are `reduced`."""
+        own = self._own
+        gains, within = own.snapshots.jacobian().gains, own.basis.layout.within
+        sources = _residuals(own, self._change, self._count), _of_reduced(own, self._share)
+        for is_reduced, blocks in zip((False, True), sources, strict=True):
+            for block in blocks:
+                own.setting.model.report(f"choosing rows for {own.size} vectors")
+                with np.errstate(all="ignore"):
+                    scaled = np.nan_to_num(block * gains[:, None], copy=False, posinf=0, neginf=0)
+                    sizes = np.sqrt(total(within, lengths(scaled) ** 2))
+                    scaled /= np.where(sizes > 0, sizes, 1)
+                yield scaled, is_reduced
 
 
 def _adjoints(own: Projection) -> Tests:
@@ -161,3 +177,23 @@ def _residuals(own: Projection, change: np.ndarray, count: int) -> Iterator[np.n
                 if len(past):
                     found.append(at(moved[..., block], state[:, block]) - found[0])
             yield from found
+
+
+def _of_reduced(own: Projection, share: float) -> Iterator[np.ndarray]:
+    """Yield the residuals of a share of the earlier model's solutions, (owned, k)."""
+    steps = [step for step, checked in enumerate(own.earlier) if len(checked.samples)]
+    if not steps:
+        return
+    data = [own.plans[step].data[-1] for step in steps]
+    rows = own.setting.model.all_rows(own.vectors, own.size, data)
+    random = np.random.default_rng(own.size)
+    for number, checked in enumerate(own.earlier[step] for step in steps):
+        count = len(checked.samples)
+        which = random.permutation(count)[: math.ceil(share * count)]
+        which = which[portion(own.basis.layout.across, len(which))]
+        for start in range(0, len(which), rows.block):
+            block = which[start : start + rows.block]
+            past, state = checked.pasts[-1][block].transpose(1, 2, 0), checked.values[-1][block].T
+            with np.errstate(all="ignore"):
+                found = rows.residual(number, checked.samples[block], past, state)
+            yield found
