@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
 from dolfinx_tdbcur.fem.columns.linear_solvers import Options
+from dolfinx_tdbcur.fem.columns.linear_work import LinearWork
 from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings
 from dolfinx_tdbcur.fem.columns.system import System
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
@@ -34,6 +35,7 @@ class Linearisation:
         free: Whether each row is not a Dirichlet row.
         constraints: Whether each field has zeros on its diagonal.
         work: The nanoseconds of one of those solves.
+        compressed: The work and the bytes of block low-rank factors, if it could have those.
     """
 
     multiply: Callable[[np.ndarray], np.ndarray]
@@ -44,6 +46,7 @@ class Linearisation:
     free: np.ndarray
     constraints: np.ndarray
     work: float
+    compressed: tuple[LinearWork, float] | None
 
 
 @dataclass(frozen=True)
@@ -200,7 +203,14 @@ class Model:
         return boundary.dofs[boundary.deterministic], values[boundary.deterministic]
 
     def linearise(
-        self, data: Data, sample: int, past: np.ndarray, state: np.ndarray, weights: np.ndarray
+        self,
+        data: Data,
+        sample: int,
+        past: np.ndarray,
+        state: np.ndarray,
+        weights: np.ndarray,
+        *,
+        compressed: bool = False,
     ) -> Linearisation:
         """Assemble one sample's Jacobian, for states whose norm is that of `weights` times them."""
         system, fixed, across = self._system, self._parts.boundary.dofs, self.layout.across
@@ -212,7 +222,7 @@ class Model:
             diagonal[:] = system.diagonal()
 
         with np.errstate(all="ignore"):
-            frozen = self.columns.frozen(state, inspect)
+            frozen = self.columns.frozen(state, inspect, compressed=compressed)
         np.nan_to_num(sums, copy=False, posinf=0)
         inverses = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         gains = np.where(system.free, inverses, weights)
@@ -239,6 +249,7 @@ class Model:
             free=system.free,
             constraints=constraints,
             work=max(across.allgather(frozen.work)),
+            compressed=across.bcast(frozen.compressed),
         )
 
     def chosen_rows(

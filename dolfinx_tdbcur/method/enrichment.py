@@ -27,23 +27,46 @@ class Enricher:
     def _block(self) -> int:
         """The samples that a group solves at once."""
         fitting = 4 * self._snapshots.basis.at_once // len(self._snapshots.step_of)
-        return LANES * int(np.clip(fitting // LANES, 1, 3))
+        return LANES * int(np.clip(fitting // LANES, 1, 2))
 
-    @property
-    def _break_even(self) -> float:
-        """The iterations in a stage that cost as much as SNES does."""
+    def _break_even(self, solve: float | None = None) -> float:
+        """Return the iterations in a stage that cost as much as SNES, given a solve's work."""
         snapshots = self._snapshots
-        each = costs.chord(self._setting.model, snapshots.jacobian().work, self._block)
+        each = costs.chord(self._setting.model, solve or snapshots.jacobian().work, self._block)
         return self._setting.comm.bcast(snapshots.work / len(snapshots.step_of) / each)
 
-    def cheap(self, model: ReducedModel) -> bool:
+    def cheap(self, model: ReducedModel, solve: float | None = None) -> bool:
         """Tell whether blocks pay. They cannot follow a bent stage, nor balance a free constant."""
         summary = self._snapshots.summary
         ordinary = not (summary.pins or summary.complaints or any(f.bent for f in model.facts))
-        return ordinary and _GAIN * self._iterations < self._break_even
+        return ordinary and _GAIN * self._iterations < self._break_even(solve)
 
-    def add(self, samples: np.ndarray, model: ReducedModel, projection: Projection) -> None:
-        """Add samples to the snapshots."""
+    def work(self, model: ReducedModel) -> float:
+        """Return that of a column."""
+        share = self._iterations / self._break_even() if self.cheap(model) else 1.0
+        return share * self._snapshots.work
+
+    def _factors_pay(self, count: int, model: ReducedModel, room: float) -> bool:
+        """Tell whether compressed factors fit in half of some vectors, and repay themselves."""
+        snapshots, jacobian = self._snapshots, self._snapshots.jacobian()
+        if jacobian.compressed is None:
+            return False
+        work, size = jacobian.compressed
+        layout, memory = self._setting.model.layout, self._setting.memory
+        fits = size / layout.within.size < room * memory.vector / 2
+        # As many columns as there are already are likely to follow these.
+        columns = (count + len(snapshots)) / layout.across.size
+        saved = columns * snapshots.work * (1 - self._iterations / self._break_even(work.blocked))
+        pays = self.cheap(model, work.blocked) and _GAIN * work.blocked < jacobian.work
+        return self._setting.comm.bcast(fits and pays and saved > work.first)
+
+    def add(
+        self, samples: np.ndarray, model: ReducedModel, projection: Projection, room: float
+    ) -> None:
+        """Add samples to the snapshots, given the vectors that would still fit in memory."""
+        if self._factors_pay(len(samples), model, room):
+            with self._snapshots.clock("columns"):
+                self._snapshots.jacobian(compress=True)
         size, done = self._block * self._setting.model.layout.across.size, 0
         while done < len(samples) and self.cheap(model):
             self._add_block(np.sort(samples[done : done + size]), model, projection)
@@ -53,7 +76,8 @@ class Enricher:
     def _add_block(self, samples: np.ndarray, model: ReducedModel, projection: Projection) -> None:
         """Add those of some samples that converge."""
         snapshots, across = self._snapshots, self._setting.model.layout.across
-        mine, chord = portion(across, len(samples)), Chord(snapshots, self._break_even)
+        most = self._break_even()
+        mine, chord = portion(across, len(samples)), Chord(snapshots, most)
         with snapshots.clock("columns"):
             every = [samples] * len(model.plans)
             solved = model.solve(samples, projection.history(samples), checked=every, held=())
@@ -63,9 +87,7 @@ class Enricher:
             values = stack(across, values[:, sound].transpose(1, 0, 2)).transpose(1, 0, 2)
         sound = stack(across, sound)
         # A failure counts as if it had taken SNES's work besides.
-        spent = (
-            across.allreduce(chord.iterations) / len(guesses) + (~sound).sum() * self._break_even
-        )
+        spent = across.allreduce(chord.iterations) / len(guesses) + (~sound).sum() * most
         self._iterations = spent / len(samples)
         if sound.any():
             with snapshots.clock("basis"):

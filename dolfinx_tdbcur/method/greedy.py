@@ -7,6 +7,7 @@ collective, and deciding is a pure function of what was measured.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise, takewhile
 
 from mpi4py import MPI
@@ -71,6 +72,12 @@ def calibrations(records: Sequence[Record]) -> list[Assessment]:
     return [r for r in records if isinstance(r, Assessment) and r.calibrated == "now"]
 
 
+def _verdicts(records: Sequence[Record]) -> list[Assessment]:
+    """Return the last assessment of each model that has been replaced."""
+    ends = (record for record, after in pairwise(records) if isinstance(after, Forecast))
+    return [record for record in ends if isinstance(record, Assessment)]
+
+
 def _on_forecast(last: Forecast, records: Sequence[Record], limits: Limits) -> Action | Outcome:
     """Solve the model, unless another window or full solves are better."""
     if last.stale > STALE:
@@ -86,8 +93,7 @@ def _on_forecast(last: Forecast, records: Sequence[Record], limits: Limits) -> A
             sunk += record.choice
         elif isinstance(record, Solves):
             sunk += forecast.whole if record.whole else forecast.training
-    ends = (a for a, b in pairwise(records) if isinstance(b, Forecast))  # Those of each model.
-    errors = [np.inf, *(end.estimate.excess for end in ends if isinstance(end, Assessment))][-2:]
+    errors = [np.inf, *(end.estimate.excess for end in _verdicts(records))][-2:]
     expected = errors[-1] * (errors[-1] / errors[0] if errors[-1] < errors[0] < np.inf else 1)
     full = (limits.population - last.columns) * last.column
     if not costs.pays(last.choice + last.whole, sunk, full, limits.full, expected):
@@ -150,9 +156,11 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
 def _mend(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
     """Mend the largest part of the error: the POD's cut, the rows, or the want of columns."""
     own = [r.reproduction for r in records if isinstance(r, Solves) and r.reproduction]
-    if last.causes and (reduction := stability.remedy(last.causes, own[-1])):
+    reduction = stability.remedy(last.causes, own[-1]) if last.causes else None
+    if reduction and last.causes and last.causes.best < 1:
         return Stabilise(reduction)
-    return _enrich(last, records, limits)
+    action = _enrich(last, records, limits)
+    return replace(action, reduction=reduction) if isinstance(action, Enrich) else action
 
 
 def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
@@ -172,7 +180,17 @@ def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Acti
     more = 2 ** (stalls + 1) if stalls else 0
     more = min(more, max(4, int(last.columns * np.log(DOUBT * last.estimate.excess) / 3)))
     most = min(max(4, last.columns - int(last.estimate.solved.sum())), room)
-    return Enrich(last.estimate.enrichment(more, most, limits.groups))
+    # Too many columns are no loss while they cost less than the pass that too few would.
+    least = int(min(last.per_pass, sum(_needed(old, last) for old in _verdicts(records)[-1:])))
+    return Enrich(last.estimate.enrichment(more, least, most, limits.groups))
+
+
+def _needed(old: Assessment, new: Assessment) -> float:
+    """Return the further columns that would do, if the error keeps falling by the same factor."""
+    before, now = old.estimate.excess, new.estimate.excess
+    if not before > now > 1:
+        return 0.0
+    return float((new.columns - old.columns) * np.log(now) / np.log(before / now))
 
 
 def _runs_out(old: Assessment, new: Assessment, limits: Limits) -> bool:
@@ -180,5 +198,4 @@ def _runs_out(old: Assessment, new: Assessment, limits: Limits) -> bool:
     before, now = old.estimate.excess, new.estimate.excess
     if old.columns < limits.patience or limits.population <= limits.columns or now < 10:
         return False
-    rate = np.log(max(before, 1) / now) / max(new.columns - old.columns, 1)
-    return bool(rate * (_SETTLED * limits.columns - new.columns) < np.log(now))
+    return before <= now or new.columns + _needed(old, new) > _SETTLED * limits.columns

@@ -96,6 +96,7 @@ class Assessment:
         affordable: The most samples that are better solved in full than served by a new basis.
         causes: The error's parts in the samples of a calibration, if it was just made.
         cheap: Columns for the basis cost far less than those for a calibration.
+        per_pass: So many of them cost as much as building and trying a model.
         compressible: A POD of many reduced solutions would repay itself, by a smaller basis.
         doubted: The factor by which the validation samples see too large an error, or else 0.
     """
@@ -109,15 +110,17 @@ class Assessment:
     affordable: float = 0.0
     causes: Causes | None = None
     cheap: bool = False
+    per_pass: float = 0.0
     compressible: bool = False
     doubted: float = 0.0
 
 
 @dataclass(frozen=True)
 class Enrich:
-    """Solve these samples in full, and build a new basis."""
+    """Solve these samples in full, and build a new basis; in another way, if one is given."""
 
     samples: np.ndarray
+    reduction: Reduction | None = None
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ class _RoughSolver:
         elif self._ksp.getType() == "preonly":
             self._ksp.setType("fgmres")
         self._tightening = 1.0 if pc.getType() in linear_work.MULTIGRID else _DUALS
+        self._whole = self.exact and "mat_mumps_icntl_35" not in options
         # Only the packages with dense blocks gain by many loads at once.
         self._blocked = self.exact and options.get("pc_factor_mat_solver_type", "petsc") != "petsc"
         self.sound = self._calibrate(known)
@@ -73,8 +74,8 @@ class _RoughSolver:
             error, size = self._comm.allreduce(np.square([found[0] - known, known]).sum(axis=1))
             if error <= _ERROR**2 * size:
                 return True
-        # Factors miss it only by round-off in a nearly singular matrix. No solver does better.
-        return self.exact
+        # Whole factors miss it only by round-off in a nearly singular matrix. None does better.
+        return self._whole
 
     def destroy(self) -> None:
         """Free the PETSc objects, but for the matrices."""
@@ -124,6 +125,7 @@ class FrozenJacobian:
     Attributes:
         work: The nanoseconds of one rough solve, estimated from counts.
         sound: Some solver has found a known solution.
+        compressed: See `Choice.compressed`.
     """
 
     def __init__(
@@ -147,6 +149,7 @@ class FrozenJacobian:
         self._known /= system.space.field_maxima(self._known).max() or 1
         solver = self._solver(transposed=False)
         self.work, self.sound = solver.work, solver.sound
+        self.compressed = self._choice and self._choice.compressed(symmetric=self._symmetric)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
@@ -187,7 +190,7 @@ class FrozenJacobian:
             default = choice.solver(symmetric=self._symmetric) if choice else None
             options = rough_options(system.space, self._user, default)
             matrices = self._matrices[transposed]
-            if choice and choice.left[0] in ("direct", "pivoting"):
+            if choice and choice.left[0] in ("compressed", "direct", "pivoting"):
                 matrices = matrices[:1]
             system.suggest_rigid_motions(matrices[-1], options, self._unit)
             solver = _RoughSolver(system, matrices, options, self._known)

@@ -12,14 +12,15 @@ from typing import Literal
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.columns import linear_work
-from dolfinx_tdbcur.fem.columns.linear_work import Size
+from dolfinx_tdbcur.fem.columns.linear_work import LinearWork, Size
 from dolfinx_tdbcur.fem.space import Space
 
 Options = Mapping[str, object]
 Kind = Literal["mild", "stiff", "saddle"]
 """A Jacobian that is well conditioned, any other, or one with zeros on its diagonal."""
-Family = Literal["incomplete", "multigrid", "direct", "pivoting"]
-"""The last is an LU of the Jacobian itself, whatever form the preconditioner has."""
+Family = Literal["compressed", "incomplete", "multigrid", "direct", "pivoting"]
+"""The first is MUMPS's block low-rank factorisation, which is used only on request. The last is an
+LU of the Jacobian itself, whatever form the preconditioner has."""
 
 _CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
 _TINY = 5000  # DOFs up to which each rank factorises a copy, far faster than MUMPS does a part.
@@ -40,9 +41,12 @@ _PIVOTING: dict[str, tuple[tuple[str, ...], Options]] = {
     "superlu": (("superlu",), {}),
     "superlu_dist": (("superlu_dist",), {"mat_superlu_dist_replacetinypivot": True}),
 }
-_PORD = (
-    4  # MUMPS's own nested dissection. In 2D it is faster than its default, and fills as little.
-)
+# MUMPS's own nested dissection. In 2D it is faster than its default, and fills as little.
+_PORD = 4
+# Block low-rank factors, with a tolerance that leaves an error of a few percent in 3D elasticity,
+_BLOCK_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_37": 1, "mat_mumps_cntl_7": 5e-4}
+_COMPRESSED = 0.4  # and the share of the expected fill that they keep.
+_BYTES = 12  # Those that MUMPS holds for each entry of its factors.
 
 
 def pivoting(space: Space) -> dict[str, object]:
@@ -78,6 +82,10 @@ class LinearSolver:
         """Return its PETSc options."""
         if self.family == "pivoting":
             return pivoting(space)
+        if self.family == "compressed":
+            kind = "cholesky" if self.symmetric else "lu"
+            own = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+            return {**own, **_BLOCK_LOW_RANK}
         krylov = {"ksp_type": "cg" if self.symmetric else "gmres"}
         options: dict[str, object] = {**krylov, "ksp_max_it": _MOST_ITERATIONS[self.family]}
         if self.family == "multigrid":
@@ -181,12 +189,12 @@ class Choice:
             self.left = ["incomplete", "direct"]
         if last_resort:
             self.left.append("pivoting")
-        self.symmetric = (
-            kind == "stiff"
-        )  # A mild matrix takes too few iterations to repay the test.
-        self._gaining = [
+        # A mild matrix takes too few iterations to repay the test.
+        self.symmetric = kind == "stiff"
+        self._may_compress = PETSc.Sys.hasExternalPackage("mumps")
+        self._gaining: list[Family] = [
             family
-            for family in self.left
+            for family in ("compressed", *self.left)
             if LinearSolver(family, kind, symmetric=True).options(space)
             != LinearSolver(family, kind).options(space)
         ]
@@ -200,10 +208,24 @@ class Choice:
         """Return the solver for a matrix."""
         return LinearSolver(self.left[0], self._kind, symmetric and self.symmetric)
 
+    def compressed(self, *, symmetric: bool) -> tuple[LinearWork, float] | None:
+        """Return the work and the bytes of compressed factors, if a Krylov method is in use."""
+        if not (self._may_compress and self.left[0] in ("incomplete", "multigrid")):
+            return None
+        fill = _COMPRESSED * self._fill
+        work = linear_work.of_factors(self._size, fill, supernodal=True, cholesky=symmetric)
+        return work, _BYTES * fill / (2 if symmetric else 1)
+
+    def compress(self, *, wanted: bool) -> None:
+        """Put compressed factors at the head of the list, or take them off it."""
+        others: list[Family] = [family for family in self.left if family != "compressed"]
+        self.left = ["compressed", *others] if wanted and self._may_compress else others
+
     def drop(self) -> bool:
         """Go on to the next solver for the rest of the run, and tell whether there is one."""
         if len(self.left) == 1:
             return False
+        self._may_compress &= self.left[0] != "compressed"
         self.left, self._usage = self.left[1:], Usage()
         return True
 
@@ -215,6 +237,8 @@ class Choice:
 
     def weigh(self, usage: Usage) -> bool:
         """Go on to the cheapest solver for some usage, and tell whether that is another."""
+        if self.left[0] == "compressed":
+            return False
         candidates = ("multigrid", "direct") if self._fits else ("multigrid",)
         later = [family for family in self.left[1:] if family in candidates]
         best = min(later, key=lambda family: self._expected(family, usage), default=None)

@@ -206,10 +206,13 @@ class ColumnSolver:
         findings.factorisation = self._last.factorisation
         return u
 
-    def frozen(self, state: np.ndarray, inspect: Callable[[], None]) -> FrozenJacobian:
+    def frozen(
+        self, state: np.ndarray, inspect: Callable[[], None], *, compressed: bool
+    ) -> FrozenJacobian:
         """Return the loaded stage's Jacobian at a state. It serves until the next is asked for.
 
         `inspect` is called while the system's matrix is that Jacobian, with no scale or condition.
+        With `compressed`, block low-rank factors are tried first.
         """
         system = self.system
         self.forget()
@@ -220,13 +223,14 @@ class ColumnSolver:
         inspect()
         if choice := self._frozen_choices.get(kind := self._kind(repeated=True)):
             choice.symmetric = self._choices[kind].symmetric
+            choice.compress(wanted=compressed)
         self._frozen = FrozenJacobian(
             system, self._options, choice, lambda: self.complaints.update(duals=_UNSOLVED)
         )
         self._scale(state, choice, scaled=self._ways.finishing.scaled)
         self._frozen.freeze()
         if not self._frozen.sound and system.release(state):
-            return self.frozen(state, inspect)
+            return self.frozen(state, inspect, compressed=False)
         return self._frozen
 
     def _kind(self, *, repeated: bool) -> Kind:

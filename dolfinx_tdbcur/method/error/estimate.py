@@ -186,11 +186,12 @@ class Estimate:
         enough[: np.count_nonzero(self.errors > WORST)] = False
         return self.samples[order[: enough.argmax()]] if enough.any() else None
 
-    def enrichment(self, more: int, most: int, groups: int) -> np.ndarray:
+    def enrichment(self, more: int, least: int, most: int, groups: int) -> np.ndarray:
         """Return the samples that are to join the basis, in whole rounds for some groups of ranks.
 
         They are the pivots of a QR factorisation of the sketch: the fewest whose errors explain
-        those of the others, as far as is needed. Then come `more` of the worst.
+        those of the others, as far as is needed. Then come `more` of the worst, or enough to be
+        `least` in all.
         """
         worst = np.argsort(-self.errors, kind="stable")
         chosen = worst[self.errors[worst] >= 1 / ABSENT] if self.sketch.any() else worst
@@ -203,7 +204,7 @@ class Estimate:
             chosen = order[
                 : np.count_nonzero(left > 2 * POD / self.excess * np.linalg.norm(sketch))
             ]
-        count = np.count_nonzero(~self.solved[chosen]) + more
+        count = max(int(np.count_nonzero(~self.solved[chosen])) + more, least)
         chosen = np.append(chosen, worst[~np.isin(worst, chosen)])
         return self.samples[chosen[~self.solved[chosen]][: min(count + -count % groups, most)]]
 

@@ -97,10 +97,13 @@ class Chord:
             latest = states[open_]
             update = self._jacobian.solve(residual(latest, open_))
             count, self.iterations = count + 1, self.iterations + len(open_)
-            errors = (field_sizes(space, update.T) / sizes[:, open_]).max(axis=0)
             iterates = [latest * weights, *iterates[:_DEPTH]]
             updates = [update * weights, *updates[:_DEPTH]]
             states[open_] = self._next(iterates, updates) / weights
+            errors = (field_sizes(space, update.T) / sizes[:, open_]).max(axis=0)
+            # Where a sample is far softer than A, the update is short, but the step is not.
+            steps = (field_sizes(space, (states[open_] - latest).T) / sizes[:, open_]).max(axis=0)
+            errors = np.maximum(errors, steps if count > 1 else steps / _LENGTHS[0])
             done.append(open_[errors <= 1])
             if not (going := (errors > 1) & (errors < np.inf)).all():
                 iterates, updates = ([part[going] for part in kept] for kept in (iterates, updates))

@@ -82,6 +82,7 @@ class Snapshots:
         self._entries: list[np.ndarray] = []
         self._reduced: list[np.ndarray] = []
         self._jacobian: Linearisation | None = None
+        self._compressed = False
         self._before = lengths(history[0].coefficients)
         self._median_before = median_sizes(self._before[None])[0]
 
@@ -239,9 +240,13 @@ class Snapshots:
         order = np.argsort(self.samples)
         return order[np.searchsorted(self.samples, samples, sorter=order)]
 
-    def jacobian(self) -> Linearisation:
-        """Return that of an ordinary column at the last stage, to stand for all. Collective."""
-        if self._jacobian is None:
+    def jacobian(self, *, compress: bool = False) -> Linearisation:
+        """Return that of an ordinary column at the last stage, to stand for all. Collective.
+
+        With `compress` it is made anew, and has block low-rank factors from then on.
+        """
+        self._compressed |= compress
+        if self._jacobian is None or compress:
             k, plan, count = self._ordinary(), self.plans[-1], len(self.step_of)
             stages = list(self.basis.vectors(self.stages()[:count, :, k].T).T)
             history = [state.columns(self.samples[k]) for state in self.history]
@@ -250,7 +255,12 @@ class Snapshots:
                 stages = stages[len(earlier.data) :]
             past = plan.formula.stages[-1].known(history, stages)
             self._jacobian = self.setting.model.linearise(
-                plan.data[-1], self.samples[k], past, stages[-1], self.basis.weights
+                plan.data[-1],
+                self.samples[k],
+                past,
+                stages[-1],
+                self.basis.weights,
+                compressed=self._compressed,
             )
         return self._jacobian
 

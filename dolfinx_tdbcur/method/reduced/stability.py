@@ -130,10 +130,7 @@ def remedy(new: Causes, own: Reproduction) -> Reduction | None:
     old = own.reduction
     if DOUBT * own.best**2 > new.best**2 and old.cut > _FINEST:
         return replace(old, cut=max(old.cut / DOUBT, _FINEST))
-    if (
-        new.error * own.best > OUTLIER * own.error * new.best
-        and new.best < 1
-        and old.spare < _SPARE
-    ):
+    magnified = own.error / own.best if own.best > _COMPLETE else 1.0
+    if new.error > OUTLIER * magnified * new.best and new.best < OUTLIER and old.spare < _SPARE:
         return replace(old, spare=old.spare + 0.5)
     return None

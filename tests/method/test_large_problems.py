@@ -1,0 +1,68 @@
+"""What serves large meshes, on small ones: columns in blocks, and a small basis."""
+
+import numpy as np
+import pytest
+import slab
+from trials import TRIALS
+
+import dolfinx_tdbcur as tdb
+from benchmarks.applications.large import LARGE
+from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur.method.control import costs
+from dolfinx_tdbcur.method.control.forecast import WindowCosts
+from dolfinx_tdbcur.method.full.chord import Chord
+
+pytestmark = pytest.mark.usefixtures("weighing")
+
+
+@pytest.fixture
+def blocks(monkeypatch):
+    """Count columns as dear, and blocks as cheap. Gives whether each sample in one converged."""
+    march, found = Chord.march, []
+
+    def recorded(*given):
+        values, sound = march(*given)
+        found.extend(sound)
+        return values, sound
+
+    monkeypatch.setattr(Chord, "march", recorded)
+    monkeypatch.setattr(WindowCosts, "are_dear", lambda *_: True)
+    monkeypatch.setattr(WindowCosts, "compression_pays", lambda *_: True)
+    monkeypatch.setattr(costs, "pays", lambda *_: True)
+    monkeypatch.setattr(costs, "chord", lambda model, *_: model.work.residual / 20)
+    return found
+
+
+@pytest.mark.parametrize("name", ["units", "many", "string"])
+def test_columns_in_blocks_and_a_compressed_basis_keep_to_tol(name, blocks):
+    trial = TRIALS[name]()
+    assert trial.error(trial.solve()) <= trial.options.get("tol", 1e-3)
+    assert sum(blocks) > len(blocks) / 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_block_does_not_confirm_a_wrong_guess_near_a_resonance(seed, blocks):
+    random, count = np.random.default_rng(seed), 2000
+    own = {"growth": random.uniform(2, 3.8, count) ** 2, "slope": random.random(count)}
+    values = slab.table(count, k=1, height=1, place=0.3, length=1e20, **own)
+    assert slab.errors(slab.solve(values, 1e12, 1, tol=1e-3, seed=seed), values)[0] < 1e-3
+    assert blocks
+
+
+@pytest.mark.slow
+def test_a_flow_takes_its_columns_in_blocks(blocks):
+    case = LARGE["cavity"](300, 0.15)
+    solution = tdb.solve(case.problem(), case.t_span, case.dt, tol=1e-3)
+    exact = plain_loop(case, range(6))
+    assert relative_errors(case.V, solution.final.to_dense()[:, :6], exact).max() < 1e-3
+    assert sum(blocks) > len(blocks) / 2
+
+
+@pytest.mark.slow
+def test_a_footing_needs_few_more_vectors_than_its_samples_span(monkeypatch):
+    monkeypatch.setattr(costs, "pays", lambda *_: True)
+    case = LARGE["footing"](600, 0.3)
+    solution = tdb.solve(case.problem(), tol=1e-2)
+    exact = plain_loop(case, range(8))
+    assert relative_errors(case.V, solution.final.to_dense()[:, :8], exact).max() < 1e-2
+    assert solution.history[-1].basis_size < 2.5 * solution.history[-1].rank
