@@ -29,11 +29,11 @@ def blocks(monkeypatch):
     monkeypatch.setattr(WindowCosts, "are_dear", lambda *_: True)
     monkeypatch.setattr(WindowCosts, "compression_pays", lambda *_: True)
     monkeypatch.setattr(costs, "pays", lambda *_: True)
-    monkeypatch.setattr(costs, "chord", lambda model, *_: model.work.residual / 20)
+    monkeypatch.setattr(costs, "chord", lambda *_: 1e4)
     return found
 
 
-@pytest.mark.parametrize("name", ["units", "many", "string"])
+@pytest.mark.parametrize("name", ["units", "aquifer", "lagging"])
 def test_columns_in_blocks_and_a_compressed_basis_keep_to_tol(name, blocks):
     trial = TRIALS[name]()
     assert trial.error(trial.solve()) <= trial.options.get("tol", 1e-3)

@@ -14,6 +14,7 @@ from dolfinx_tdbcur.method.full.snapshots import Snapshots
 TRAINING = 1 / 3
 """The most that the training subset may cost, against the solve of all."""
 
+_UNCOUNTED = 3e8  # A pass takes up to so much more in Python, which decides on a small mesh.
 _RARE = 0.02  # The share of outliers beyond which a kept model would not serve their like.
 
 
@@ -67,7 +68,8 @@ class WindowCosts:
 
     def are_dear(self, columns: int, size: int) -> bool:
         """Tell whether some columns cost more than a pass. Collective."""
-        return self.snapshots.setting.comm.bcast(columns * self.snapshots.work > self.of_pass(size))
+        dear = columns * self.snapshots.work > self.of_pass(size) + _UNCOUNTED
+        return self.snapshots.setting.comm.bcast(dear)
 
     def affordable(self, size: int) -> float:
         """Return the most samples that are better solved in full than served by a new basis."""

@@ -89,7 +89,6 @@ class Chord:
     ) -> tuple[np.ndarray, int]:
         """Iterate in place. Return the places of the samples that converged, and the iterations."""
         space, weights = self._model.space, self._snapshots.basis.weights
-        sizes = np.maximum(field_sizes(space, states.T), usual[:, None]) * self._snapshots.tol
         done, count = [open_[:0]], 0
         iterates: list[np.ndarray] = []
         updates: list[np.ndarray] = []
@@ -100,9 +99,10 @@ class Chord:
             iterates = [latest * weights, *iterates[:_DEPTH]]
             updates = [update * weights, *updates[:_DEPTH]]
             states[open_] = self._next(iterates, updates) / weights
-            errors = (field_sizes(space, update.T) / sizes[:, open_]).max(axis=0)
+            sizes = np.maximum(field_sizes(space, latest.T), usual[:, None]) * self._snapshots.tol
+            errors = (field_sizes(space, update.T) / sizes).max(axis=0)
             # Where a sample is far softer than A, the update is short, but the step is not.
-            steps = (field_sizes(space, (states[open_] - latest).T) / sizes[:, open_]).max(axis=0)
+            steps = (field_sizes(space, (states[open_] - latest).T) / sizes).max(axis=0)
             errors = np.maximum(errors, steps if count > 1 else steps / _LENGTHS[0])
             done.append(open_[errors <= 1])
             if not (going := (errors > 1) & (errors < np.inf)).all():
