@@ -156,8 +156,10 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
 def _mend(last: Assessment, records: Sequence[Record], limits: Limits) -> Action | Outcome:
     """Mend the largest part of the error: the POD's cut, the rows, or the want of columns."""
     own = [r.reproduction for r in records if isinstance(r, Solves) and r.reproduction]
-    reduction = stability.remedy(last.causes, own[-1]) if last.causes else None
-    if reduction and last.causes and last.causes.best < 1:
+    causes, mean = last.causes, last.estimate.mean()
+    typical = causes and mean <= causes.error <= WORST * mean  # Else it is that of rare samples.
+    reduction = stability.remedy(causes, own[-1]) if causes and typical else None
+    if reduction and causes and causes.best < 1:
         return Stabilise(reduction)
     action = _enrich(last, records, limits)
     return replace(action, reduction=reduction) if isinstance(action, Enrich) else action

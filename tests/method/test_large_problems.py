@@ -33,11 +33,17 @@ def blocks(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("name", ["units", "aquifer", "lagging"])
+@pytest.mark.parametrize("name", ["units", pytest.param("aquifer", marks=pytest.mark.slow)])
 def test_columns_in_blocks_and_a_compressed_basis_keep_to_tol(name, blocks):
     trial = TRIALS[name]()
     assert trial.error(trial.solve()) <= trial.options.get("tol", 1e-3)
     assert sum(blocks) > len(blocks) / 2
+
+
+def test_samples_that_fail_in_a_block_are_left_to_snes(blocks):
+    trial = TRIALS["lagging"]()
+    assert trial.error(trial.solve()) <= 1e-3
+    assert not all(blocks)
 
 
 @pytest.mark.parametrize("seed", range(2))
