@@ -130,6 +130,10 @@ class Space:
         entries = (np.ones(self.owned), (self.field, np.arange(self.owned)))
         return scipy.sparse.csr_matrix(entries, shape=(self.fields, self.owned))
 
+    @functools.cached_property
+    def _members(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.field == number) for number in range(self.fields)]
+
     def local_dofs(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the local DOFs, ghosts too, among global ones, and their places in the list."""
         block = self.V.dofmap.index_map_bs
@@ -144,8 +148,8 @@ class Space:
 
     def field_maxima(self, values: np.ndarray) -> np.ndarray:
         """Return the largest value in each field, or 0 if that is more, on all ranks."""
-        masks = [True] if self.fields == 1 else [self.field == f for f in range(self.fields)]
-        local = np.array([values.max(initial=0, where=mask) for mask in masks])
+        parts = [values] if self.fields == 1 else map(values.take, self._members)
+        local = np.array([part.max(initial=0) for part in parts])
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
         return local

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.columns.linear_solvers import CHEAPER
 from dolfinx_tdbcur.fem.kernels.native import LANES
 from dolfinx_tdbcur.lowrank.layout import portion, stack
 from dolfinx_tdbcur.method.control import costs
@@ -13,7 +14,6 @@ from dolfinx_tdbcur.method.reduced.model import ReducedModel
 from dolfinx_tdbcur.method.reduced.projection import Projection
 
 _ITERATIONS = 5.0  # In a stage, until they have been counted.
-_GAIN = 1.5  # The least by which blocks must be cheaper, since both costs are only estimates.
 
 
 class Enricher:
@@ -39,7 +39,7 @@ class Enricher:
         """Tell whether blocks pay. They cannot follow a bent stage, nor balance a free constant."""
         summary = self._snapshots.summary
         ordinary = not (summary.pins or summary.complaints or any(f.bent for f in model.facts))
-        return ordinary and _GAIN * self._iterations < self._break_even(solve)
+        return ordinary and CHEAPER * self._iterations < self._break_even(solve)
 
     def work(self, model: ReducedModel) -> float:
         """Return that of a column."""
@@ -57,7 +57,7 @@ class Enricher:
         # As many columns as there are already are likely to follow these.
         columns = (count + len(snapshots)) / layout.across.size
         saved = columns * snapshots.work * (1 - self._iterations / self._break_even(work.blocked))
-        pays = self.cheap(model, work.blocked) and _GAIN * work.blocked < jacobian.work
+        pays = self.cheap(model, work.blocked) and CHEAPER * work.blocked < jacobian.work
         return self._setting.comm.bcast(fits and pays and saved > work.first)
 
     def add(

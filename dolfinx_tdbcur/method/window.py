@@ -16,7 +16,7 @@ from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.enrichment import Enricher
 from dolfinx_tdbcur.method.error import candidates, messages
 from dolfinx_tdbcur.method.error.amplification import Perturbed
-from dolfinx_tdbcur.method.error.budget import POD, Budget
+from dolfinx_tdbcur.method.error.budget import HELD, POD, Budget
 from dolfinx_tdbcur.method.error.candidates import CANDIDATES
 from dolfinx_tdbcur.method.error.norms import lengths
 from dolfinx_tdbcur.method.error.outputs import OutputLog
@@ -42,8 +42,6 @@ from dolfinx_tdbcur.method.reduced.newton import ENOUGH
 from dolfinx_tdbcur.method.reducer import Reducer
 from dolfinx_tdbcur.method.setting import Clock, Setting
 from dolfinx_tdbcur.method.steps import Plan
-
-_HELD = 0.02  # Of the window's error, the least direction that the snapshots hold.
 
 
 class Window:
@@ -79,12 +77,13 @@ class Window:
         self.setting, self.budget, self.plans, self.clock = setting, budget, plans, clock
         self.control, self.passes = control, 1
         self._solved_for = self.allowed(), control.reduction.slack
+        error = math.prod(self._solved_for) / max(plan.formula.gain for plan in plans)
         self.snapshots = Snapshots(
             setting,
             plans,
             history,
-            tol=budget.solver(math.prod(self._solved_for), len(plans)),
-            threshold=_HELD * math.prod(self._solved_for),
+            tol=budget.solver(error, len(plans)),
+            threshold=HELD * error,
             floors=control.floors,
             clock=clock,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ Arrays = Sequence[np.ndarray] | np.ndarray
 
 _STATES = 4  # The most earlier states that a formula reads.
 _DEPTH = 2 * _STATES  # Each may have its rate.
+_USUAL_WEIGHTS = 3.0  # The length of the weights in z is below this in DIRK2 and in BDF.
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,11 @@ class Formula:
     stages: tuple[Stage, ...]
     results: tuple[Combination, ...]
     behind: tuple[float, ...] = (0.0,)
+
+    @property
+    def gain(self) -> float:
+        """The factor by which it magnifies errors in its stages more than usual: 15 for DIRK4."""
+        return max(1.0, *(math.hypot(*stage.weights) / _USUAL_WEIGHTS for stage in self.stages))
 
     @property
     def ends_on_stage(self) -> bool:

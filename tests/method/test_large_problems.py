@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import slab
+import ufl
+from lines import constants, line
 from trials import TRIALS
 
 import dolfinx_tdbcur as tdb
 from benchmarks.applications.large import LARGE
+from benchmarks.case import Case
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.method.control import costs
 from dolfinx_tdbcur.method.control.forecast import WindowCosts
@@ -72,3 +75,22 @@ def test_a_footing_needs_few_more_vectors_than_its_samples_span(monkeypatch):
     exact = plain_loop(case, range(8))
     assert relative_errors(case.V, solution.final.to_dense()[:, :8], exact).max() < 1e-2
     assert solution.history[-1].basis_size < 2.5 * solution.history[-1].rank
+
+
+def test_the_rows_follow_a_scheme_that_magnifies_the_errors_of_its_stages(monkeypatch):
+    """The last stage of DIRK4 has weights of about 30 on the others."""
+    monkeypatch.setattr(costs, "pays", lambda *_: True)
+    u, v, x = line(200, ("Lagrange", 1, (2,)))
+    (xi,) = constants(u, 0)
+    growth, spot = u[0] * u[1] ** 2, ufl.exp(-80 * (x - 0.5) ** 2)
+    rates = ufl.as_vector([0.04 * (1 - u[0]) - growth, growth - 0.1 * (1 + 1e-4 * xi) * u[1]])
+    spread = 2e-5 * u[0].dx(0) * v[0].dx(0) + 1e-5 * u[1].dx(0) * v[1].dx(0)
+    case = Case(
+        name="Gray-Scott", V=u.function_space, u=u, samples={xi: np.linspace(0, 1, 32)},
+        form=lambda rate: (ufl.dot(rate - rates, v) + spread) * ufl.dx(scheme="vertex", degree=1),
+        initial=ufl.as_vector([1 - spot, spot]), t_span=(0, 100), dt=5.0, scheme="dirk4",
+    )  # fmt: skip
+    solution = tdb.solve(case.problem(), case.t_span, case.dt, scheme="dirk4", tol=1e-6)
+    exact = plain_loop(case, range(0, 32, 8))
+    assert relative_errors(case.V, solution.final.to_dense()[:, ::8], exact).max() < 1e-6
+    assert solution.column_solves < 20 * 18

@@ -17,8 +17,12 @@ from dolfinx_tdbcur.lowrank.layout import total
 SINGULAR = 5e14
 """A condition number that leaves a solution no digit."""
 
-_BENT = 0.25  # From a miss of one half, the Jacobian may change sign on the way.
-_NUDGE = 0.2  # Of the largest move. A DOF's miss spreads to its neighbours by about so much.
+BENT = 0.25
+"""The miss of a stage that is nearly linear. From one half, the Jacobian may change sign."""
+
+NUDGE = 0.2
+"""Of the largest move. A DOF's miss spreads to its neighbours by about so much."""
+
 _EXPLAINS = 0.1  # A constant's cancellation is some share of the condition number that it causes.
 _RIPPLE = 1e-3  # Of a field's unit: far above round-off, yet near the state.
 _DIFFERENCE = 1e-6  # The step of a finite difference, in the units of the fields.
@@ -35,11 +39,11 @@ def is_straight(
     """
     space = system.space
     way = (before - u) * system.free
-    nudge = _NUDGE * space.field_maxima(np.abs(way)) + 100 * tol * system.scales.units
+    nudge = NUDGE * space.field_maxima(np.abs(way)) + 100 * tol * system.scales.units
     least = (nudge + 100 * system.scales.noise / space.volumes)[space.field]
     start = (way + least) * system.free
     miss = solver.missed(start, system.residual(u + start))
-    near = np.abs(miss) < _BENT * (np.abs(way) + least)  # Not so a NaN.
+    near = np.abs(miss) < BENT * (np.abs(way) + least)  # Not so a NaN.
     if not (multipliers := system.scales.constraints).all():
         # A Lagrange multiplier, such as a pressure, follows from the other fields, and magnifies
         # their misses by the inverse of the cells' size.
@@ -68,11 +72,11 @@ def resolves_constants(system: System, solver: Newton, u: np.ndarray) -> bool:
     weak = [level for level, cancellation in pairs if cancellation > _EXPLAINS * SINGULAR]
     space, units, base = system.space, system.scales.by_dof, system.residual(u)
     for level in weak:
-        shift = _NUDGE * level.one * units
+        shift = NUDGE * level.one * units
         miss = solver.missed(shift, system.residual(u + shift) - base)
         if (
             not space.field_norms(miss / units).max()
-            < _BENT * space.field_norms(shift / units).max()
+            < BENT * space.field_norms(shift / units).max()
         ):
             return False
     return bool(weak)

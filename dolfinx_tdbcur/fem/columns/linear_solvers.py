@@ -22,11 +22,13 @@ Family = Literal["compressed", "incomplete", "multigrid", "direct", "pivoting"]
 """The first is MUMPS's block low-rank factorisation, which is used only on request. The last is an
 LU of the Jacobian itself, whatever form the preconditioner has."""
 
+CHEAPER = 1.5
+"""Work is counted too roughly for a smaller gain to be sure."""
+
 _CHEAP_FACTORISATION = 1500  # DOFs up to which LU costs no more than an assembly.
 _TINY = 5000  # DOFs up to which each rank factorises a copy, far faster than MUMPS does a part.
 _LARGE = {2: 50_000, 3: 8000}  # DOFs from which the fill of LU may outweigh a Krylov method.
 _ROOM = 3e7  # The entries of factors, some 300 MB, that a rank may hold merely to be faster.
-_CHEAPER = 1.5  # Work is counted too roughly for a smaller gain to be sure.
 # A Krylov method that takes more iterations than these has failed. Old factors are renewed long
 # before, and multigrid that works takes a few tens.
 _MOST_ITERATIONS = {"incomplete": 500, "multigrid": 150, "direct": 60}
@@ -242,7 +244,7 @@ class Choice:
         candidates = ("multigrid", "direct") if self._fits else ("multigrid",)
         later = [family for family in self.left[1:] if family in candidates]
         best = min(later, key=lambda family: self._expected(family, usage), default=None)
-        if best is None or _CHEAPER * self._expected(best, usage) >= usage.work:
+        if best is None or CHEAPER * self._expected(best, usage) >= usage.work:
             return False
         self.left, self._usage = self.left[self.left.index(best) :], Usage()
         return True

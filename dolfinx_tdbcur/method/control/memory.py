@@ -22,9 +22,14 @@ def _vector_bytes(space: Space) -> int:
     return 8 * max(space.size // space.comm.size, 1)
 
 
+def temporary(space: Space) -> int:
+    """Return how many vectors fit in a temporary array."""
+    return _TEMPORARY // _vector_bytes(space)
+
+
 def at_once(space: Space) -> int:
     """Return how many vectors to work on at once."""
-    return min(max(_TEMPORARY // _vector_bytes(space), _BLOCKS[0]), _BLOCKS[1])
+    return min(max(temporary(space), _BLOCKS[0]), _BLOCKS[1])
 
 
 def _size(count: float) -> str:

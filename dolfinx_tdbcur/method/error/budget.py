@@ -18,6 +18,9 @@ SHOWN = 0.2
 POD = 0.3
 """Of a window's error, for the tail of the POD, and as much for Newton's method in all steps."""
 
+HELD = 0.02
+"""Of a window's error, the least direction that its snapshots hold."""
+
 AIM = 0.45
 """Of a window's error, for its truncation. What is mended is brought to this share too."""
 

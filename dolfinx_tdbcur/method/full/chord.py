@@ -5,7 +5,7 @@ A. This is the chord method, with Anderson's acceleration (Walker and Ni, SIAM J
 2011). Residuals and back-substitutions are several times cheaper in a block than alone.
 
 One iteration, as in Davidson's method, would not do. It leaves half of the error, in directions
-that the basis does not need, and on a footing that more than doubled the basis.
+that the basis does not need, and so may double its size.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.columns.diagnosis import BENT, NUDGE
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.lowrank.layout import total
+from dolfinx_tdbcur.lowrank.selection import DEPENDENT
 from dolfinx_tdbcur.method.error.norms import ABSENT, field_sizes
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
 
@@ -23,9 +25,7 @@ Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Gives the residuals (k, owned) of states, and the places of their samples in a block."""
 
 _DEPTH = 3  # The earlier iterates that Anderson's method combines.
-_RCOND = 1e-12  # Their changes may be that nearly dependent, in squares.
 _LENGTHS = (0.01, 2.0)  # Of a step, against the plain chord method's.
-_BENT, _NUDGE = 0.25, 0.2  # As in `is_straight`.
 
 
 class Chord:
@@ -127,7 +127,9 @@ class Chord:
         for i, j in zip(*np.triu_indices(len(changes)), strict=True):
             gram[:, i, j] = gram[:, j, i] = dot(changes[i], changes[j])
         right = np.transpose([dot(change, updates[0]) for change in changes])
-        shares = (np.linalg.pinv(gram, hermitian=True, rcond=_RCOND) @ right[..., None])[..., 0]
+        shares = (np.linalg.pinv(gram, hermitian=True, rcond=DEPENDENT**2) @ right[..., None])[
+            ..., 0
+        ]
         length = dot(iterates[0] - iterates[1], changes[0]) / (gram[:, 0, 0] + ABSENT**3)
         length = np.clip(np.abs(length), *_LENGTHS)[:, None]
         result = (1 - shares.sum(axis=1, keepdims=True)) * (iterates[0] - length * updates[0])
@@ -143,12 +145,12 @@ class Chord:
         way = (before - states) * free
         peaks = np.array([space.field_maxima(np.abs(row)) for row in way])
         floors = 100 * self._snapshots.tol * self._snapshots.basis.sizes / space.volumes
-        least = (_NUDGE * peaks + floors)[:, space.field]
+        least = (NUDGE * peaks + floors)[:, space.field]
         start = (way + least) * free
         curvature = residual(states + start, places) - 2 * residual(states + start / 2, places)
         self.iterations += len(places)
         miss = 2 * np.abs(self._jacobian.solve(curvature))
-        near = miss < _BENT * (np.abs(way) + least)
+        near = miss < BENT * (np.abs(way) + least)
         if not (multipliers := self._jacobian.constraints).all():  # They follow the other fields.
             near |= multipliers[space.field] & np.isfinite(miss)
         return total(self._model.layout.within, 1.0 * ~near.all(axis=1)) == 0

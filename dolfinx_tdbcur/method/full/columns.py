@@ -18,6 +18,7 @@ from dolfinx_tdbcur.fem.columns.solver import Findings, StageFailure
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import stack, together, total
+from dolfinx_tdbcur.method.control.memory import temporary
 from dolfinx_tdbcur.method.error.norms import ABSENT
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.results.outputs import Outputs
@@ -26,9 +27,8 @@ from dolfinx_tdbcur.schemes.formulas import Arrays
 Entry = TypeVar("Entry")
 
 BATCH = 32
-"""Samples that are held in full at once. A group solves so many between two meetings."""
+"""Samples that are held in full at once. A group solves up to so many between two meetings."""
 
-_BATCH_BYTES = 2**25  # They are fewer if their stages would take more memory than this.
 _LASTING = 6  # Stages from which a sample's own factorisation is cheaper than a borrowed one.
 
 
@@ -215,8 +215,7 @@ def deal(
     layout, groups = model.layout, model.layout.across.size
     entries = len(plans[0].formula.results)
     rows = sum(len(plan.data) for plan in plans) if states is None else entries * len(states)
-    share = max(model.space.size // layout.within.size, 1)
-    size = groups * int(np.clip(_BATCH_BYTES // (8 * rows * share), 1, BATCH))
+    size = groups * int(np.clip(temporary(model.space) // rows, 1, BATCH))
     # Over several steps, and in a linear problem, a sample's own Jacobian serves it best.
     sharing, plain = len(plans) == 1 and not model.linear, None
     for start in range(0, len(jobs), size):

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.columns.diagnosis import BENT
 from dolfinx_tdbcur.method.error.norms import lengths
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -23,7 +24,6 @@ _SLOW = 0.15  # A frozen Jacobian that contracts less than this is not worth ano
 _MANY = 0.25  # if it does so in this share of a block.
 _STALLED = 0.4  # A sample that contracts less than this gets new Jacobians of its own.
 _WATCHED = 8  # In a linear problem, one stage in so many has its whole residual, for the leftover.
-_BENT = 0.25  # As for the columns: from one half, the Jacobian may change sign on the way.
 
 
 class Equations(Protocol):
@@ -265,7 +265,7 @@ class RowSolver:
         if self.facts[stage].bent:
             way = safe - state
             miss = lengths(solve(self._evaluate(whole, safe)) - way)
-            leftover[~(miss <= _BENT * lengths(way) + self.tol * scale)] = np.nan
+            leftover[~(miss <= BENT * lengths(way) + self.tol * scale)] = np.nan
 
     def _resembles(self, residual: Map, state: np.ndarray, scale: np.ndarray) -> bool:
         """Tell whether the reference acts like these samples' Jacobians in every direction.

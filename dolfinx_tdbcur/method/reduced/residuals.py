@@ -22,8 +22,6 @@ Tests = tuple[np.ndarray, np.ndarray]
 
 _STAGES = 6  # Of a window, at which residuals are sampled.
 _SAMPLED = 0.75  # Triples of sampled residuals for each row, so that the fit is well determined.
-_BESIDE = 0.25  # Likewise, at the least, beside residuals of reduced solutions,
-_REDUCED = 0.75  # of which there are up to so many for each row.
 _REFERENCE = 3.0  # The weight of one sample's Jacobian in the fit, which it must meet well.
 
 
@@ -41,7 +39,7 @@ class SampledResiduals:
     """The matrix R: D A U made orthonormal, and then scaled residuals. All is collective.
 
     The residual of a reduced solution is far rougher than those of the columns, since it holds what
-    the basis lacks. Without such residuals, a fit made the error on a footing 7 times Galerkin's.
+    the basis lacks. A fit that has seen none can magnify the error of the basis tenfold.
 
     Args:
         own: The basis.
@@ -55,8 +53,10 @@ class SampledResiduals:
     def __init__(self, own: Projection, change: np.ndarray, rows: int) -> None:
         self._own, self._change = own, change
         known = sum(len(checked.samples) for checked in own.earlier)
-        self._share = min(_REDUCED * rows / max(known, 1), 1)
-        self._count = math.ceil(max(_SAMPLED * rows - self._share * known, _BESIDE * rows))
+        # A reduced solution's residual stands for a triple. A third of those stay, for stability.
+        wanted = _SAMPLED * rows
+        self._share = min(wanted / max(known, 1), 1)
+        self._count = math.ceil(max(wanted - self._share * known, wanted / 3))
         self._projections: dict[str, np.ndarray] = {}
 
     def projected(self, name: str) -> np.ndarray:

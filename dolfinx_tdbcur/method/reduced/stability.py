@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_tdbcur.method.error.budget import AIM, POD
+from dolfinx_tdbcur.method.error.budget import AIM, HELD, POD
 from dolfinx_tdbcur.method.error.estimate import DOUBT
 from dolfinx_tdbcur.method.error.norms import OUTLIER, rms
 
@@ -14,7 +14,6 @@ REPRODUCED = 0.7
 """Of the allowed error, what a model may leave in its own snapshots."""
 
 _CHECKED = 12  # Snapshots on which that is measured.
-_COMPLETE = 0.02  # A basis that fits this well gains nothing from more of the same snapshots.
 _FINEST = 1e-3  # The least `cut`. A model that amplifies errors more than that is of no use.
 _SPARE = 2.0  # The most `spare` for the sake of new samples. More rows gained nothing.
 _AT_ONCE = (0.05, 2.5)  # The factor on the POD's error. Unstable equations show a huge error.
@@ -113,7 +112,7 @@ def adjusted(found: Reproduction) -> Reduction:
     new = replace(old, tests=tests)
     if error <= REPRODUCED:
         return new
-    if found.splittable and found.best < _COMPLETE and not old.split:
+    if found.splittable and found.best < HELD and not old.split:
         return Reduction(tests="galerkin", split=True)
     if is_unstable(error, found.best):
         new = replace(new, spare=old.spare + 0.5)
@@ -130,7 +129,7 @@ def remedy(new: Causes, own: Reproduction) -> Reduction | None:
     old = own.reduction
     if DOUBT * own.best**2 > new.best**2 and old.cut > _FINEST:
         return replace(old, cut=max(old.cut / DOUBT, _FINEST))
-    magnified = own.error / own.best if own.best > _COMPLETE else 1.0
+    magnified = own.error / own.best if own.best > HELD else 1.0
     if new.error > OUTLIER * magnified * new.best and new.best < OUTLIER and old.spare < _SPARE:
         return replace(old, spare=old.spare + 0.5)
     return None
