@@ -89,8 +89,8 @@ def rough_errors(problem, monkeypatch):
     """Return the errors of each window's solves and duals, on vectors with a smooth part."""
     linearise, errors = Model.linearise, []
 
-    def checked(model, *arguments):
-        jacobian, comm = linearise(model, *arguments), model.space.comm
+    def checked(model, *arguments, **options):
+        jacobian, comm = linearise(model, *arguments, **options), model.space.comm
         random = np.random.default_rng(comm.rank)
         known = random.uniform(0.5, 1, (5, model.space.owned)) * jacobian.free
         loads, residuals = random.normal(size=known.shape), jacobian.multiply(known.T).T
