@@ -13,6 +13,7 @@ from dolfinx_tdbcur.inputs.random_field import RandomField
 from dolfinx_tdbcur.inputs.tables.read import read_samples
 from dolfinx_tdbcur.lowrank.layout import group_comm
 from dolfinx_tdbcur.method.error.rank import RankBand
+from dolfinx_tdbcur.problem.actions import Assign, Solve
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
@@ -23,6 +24,7 @@ from dolfinx_tdbcur.run.stepper import Stepper
 
 __all__ = [
     "AccuracyWarning",
+    "Assign",
     "Covariance",
     "DirichletBC",
     "Dt",
@@ -31,6 +33,7 @@ __all__ = [
     "RankBand",
     "SampleError",
     "Solution",
+    "Solve",
     "Stepper",
     "group_comm",
     "karhunen_loeve",

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.fem.space import owned_size
+from dolfinx_tdbcur.fem.blocks import owned_size
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.results import drawing, spaces, statistics
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
@@ -137,7 +137,7 @@ def band(
         **style: Options for the line of the mean, such as `label` and `color`.
     """
     _require(state, State, "solution.final")
-    V = state.function_space
+    V = record_of(state).V
     _require_dimension(V.mesh, 1)
     if V.ufl_element().is_mixed or math.prod(V.value_shape) > 1:
         raise ValueError("The state has several fields. Choose one with state.sub(i).")

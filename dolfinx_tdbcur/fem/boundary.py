@@ -14,10 +14,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from dolfinx_tdbcur.fem.data import Data, Inputs, holding, values_of
+from dolfinx_tdbcur.fem.blocks import cell_dofs
+from dolfinx_tdbcur.fem.data import Data, Inputs, Level, holding, values_of
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
-from dolfinx_tdbcur.fem.space import Space, cell_dofs
+from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.layout import total
 from dolfinx_tdbcur.lowrank.selection import locate
 
@@ -31,11 +32,43 @@ class ExpressionCondition:
     V: fem.FunctionSpace
 
 
-def dofs_of(condition: fem.DirichletBC | ExpressionCondition) -> np.ndarray:
-    """Return the local DOFs of a condition, with ghosts."""
-    if isinstance(condition, ExpressionCondition):
-        return condition.dofs
-    return condition.dof_indices()[0]
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A Dirichlet condition on one block.
+
+    Attributes:
+        block: The block.
+        given: The condition.
+        link: If a step writes its value: the user's function, and the one among the problem's
+            unknowns that has its values at that point of the step.
+    """
+
+    block: int
+    given: fem.DirichletBC | ExpressionCondition
+    link: tuple[fem.Function, fem.Function] | None = None
+
+    @property
+    def dofs(self) -> np.ndarray:
+        """Its local DOFs, with ghosts."""
+        given = self.given
+        return given.dofs if isinstance(given, ExpressionCondition) else given.dof_indices()[0]
+
+
+@dataclass(frozen=True)
+class Link:
+    """DOFs that must equal others.
+
+    Attributes:
+        block: Their block.
+        rows: Their places among the owned DOFs of all blocks, ascending.
+        level: Where the others are,
+        dofs: as local DOFs of that block.
+    """
+
+    block: int
+    rows: np.ndarray
+    level: Level
+    dofs: np.ndarray
 
 
 class Boundary:
@@ -43,54 +76,71 @@ class Boundary:
 
     Attributes:
         dofs: The constrained DOFs that this rank owns, ascending.
-        local_dofs: Those, and the constrained ghosts.
+        free: Whether each owned DOF is none of them.
+        local_dofs: For each block, its constrained local DOFs.
         deterministic: For each of `dofs`, whether all samples have the same data there.
-        expressions: The UFL values, each with its positions in `dofs`.
+        expressions: The UFL values, each with its positions in `dofs`, and its block's first row.
         linear: What the parameters add to the ordinary conditions, if `has_linear`.
+        links: The DOFs whose data a step computes. Here those data are zero.
     """
 
-    def __init__(
-        self,
-        conditions: Sequence[fem.DirichletBC | ExpressionCondition],
-        space: Space,
-        inputs: Inputs,
-    ) -> None:
+    def __init__(self, conditions: Sequence[Condition], space: Space, inputs: Inputs) -> None:
         self._space, self.inputs = space, inputs
-        self._nodes = space.V.mesh.geometry.x.copy()
-        holder = np.full((len(space.labels), 1), -1.0)
+        meshes = {id(block.V.mesh): block.V.mesh for block in space.blocks.values()}
+        self._nodes = [(msh, msh.geometry.x.copy()) for msh in meshes.values()]
+        holder = np.full((space.owned, 1), -1.0)
         for number, condition in enumerate(conditions):
-            holder[dofs_of(condition)] = number
-        holder = holder[: space.owned]
-        self.local_dofs = np.flatnonzero(space.with_ghosts(holder) >= 0).astype(np.int32)
-        self.dofs = self.local_dofs[self.local_dofs < space.owned]
+            block, dofs = space.blocks[condition.block], condition.dofs
+            holder[block.rows.start + dofs[dofs < block.owned]] = number
+        self.local_dofs = {
+            number: np.flatnonzero(block.with_ghosts(holder) >= 0).astype(np.int32)
+            for number, block in space.blocks.items()
+        }
+        self.free = holder[:, 0] < 0
+        self.dofs = np.flatnonzero(~self.free).astype(np.int32)
 
-        self._plain: list[tuple[fem.DirichletBC, np.ndarray]] = []
-        self.expressions: list[tuple[Interpolant, np.ndarray]] = []
+        self._plain: list[tuple[Condition, np.ndarray]] = []
+        self.expressions: list[tuple[Interpolant, np.ndarray, int]] = []
+        self.links: list[Link] = []
         # Random constants and fields in ordinary conditions: values = mean + linear @ parameters.
         self._mean = np.zeros(len(self.dofs))
         self.linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
         self.has_linear = False
         self.deterministic = np.ones(len(self.dofs), dtype=bool)
         for number, condition in enumerate(conditions):
-            held = np.flatnonzero(holder[self.dofs, 0] == number)
-            if isinstance(condition, ExpressionCondition):
-                value = ufl.replace(condition.value, inputs.copies)
-                self.expressions.append((Interpolant(value, condition.V), held))
-                self.deterministic[held] = _is_fixed(value, condition.V, inputs)[self.dofs[held]]
-            elif (source := random_source(condition, inputs.users_random)) is not None:
-                self._add_random(condition, source, held)
-            else:
-                self._plain.append((condition, held))
+            self._add(condition, np.flatnonzero(holder[self.dofs, 0] == number))
         self.everywhere = BoundaryRows(self, MPI.COMM_SELF, self.dofs)
 
-    def _add_random(self, condition: fem.DirichletBC, source: Any, held: np.ndarray) -> None:
-        # DOLFINx does not tell which entry of the value each DOF takes. Numbering them shows it.
-        values = np.arange(len(values_of(source)))
-        with holding({source: values}):
-            entries = self._evaluate(condition, held).astype(int)
+    def _add(self, condition: Condition, held: np.ndarray) -> None:
+        """Take in a condition, given the positions in `dofs` at which it holds."""
+        inputs, given = self.inputs, condition.given
+        first = self._space.blocks[condition.block].rows.start
+        if isinstance(given, ExpressionCondition):
+            value = ufl.replace(given.value, inputs.copies)
+            self.expressions.append((Interpolant(value, given.V), held, first))
+            self.deterministic[held] = _is_fixed(value, given.V, inputs)[self.dofs[held] - first]
+        elif condition.link:
+            source, unknown = condition.link
+            level, dofs = (
+                inputs.levels()[inputs.copies[unknown]],
+                self._entries(condition, source, held),
+            )
+            self.links.append(Link(condition.block, self.dofs[held], level, dofs))
+            self.deterministic[held] = False
+        elif (source := random_source(given, inputs.users_random)) is not None:
+            self._add_random(self._entries(condition, source, held), source, held)
+        else:
+            self._plain.append((condition, held))
+
+    def _entries(self, condition: Condition, source: Any, held: np.ndarray) -> np.ndarray:
+        """Return the entry of its value that each DOF takes. DOLFINx does not tell, so count."""
+        with holding({source: np.arange(len(values_of(source)))}):
+            return self._evaluate(condition, held).astype(int)
+
+    def _add_random(self, entries: np.ndarray, source: Any, held: np.ndarray) -> None:
         random = self.inputs.users_random[source]
         if random.modes is None:
-            block = scipy.sparse.identity(len(values), format="csr")[entries].tocoo()
+            block = scipy.sparse.identity(len(values_of(source)), format="csr")[entries].tocoo()
         else:
             assert random.mean is not None
             block = scipy.sparse.coo_matrix(random.modes[entries])
@@ -100,19 +150,20 @@ class Boundary:
         self.has_linear = True
         self.deterministic[held[block.row]] = False
 
-    def _evaluate(self, condition: fem.DirichletBC, held: np.ndarray) -> np.ndarray:
-        scratch = np.zeros(len(self._space.labels))
-        condition.set(scratch)
-        return scratch[self.dofs[held]]
+    def _evaluate(self, condition: Condition, held: np.ndarray) -> np.ndarray:
+        block = self._space.blocks[condition.block]
+        scratch = np.zeros(block.local)
+        condition.given.set(scratch)  # type: ignore[union-attr]
+        return scratch[self.dofs[held] - block.rows.start]
 
     def arrays(self) -> list[np.ndarray]:
         """Return the user's arrays that the ordinary conditions read."""
-        values = (condition._cpp_object.value for condition, _ in self._plain)
+        values = (c.given._cpp_object.value for c, _ in self._plain)  # type: ignore[union-attr]
         return [value.x.array if hasattr(value, "x") else value.value for value in values]
 
     def mesh_moved(self) -> bool:
         """Tell whether this rank's nodes have moved since the conditions were placed."""
-        return not np.array_equal(self._nodes, self._space.V.mesh.geometry.x)
+        return not all(np.array_equal(nodes, msh.geometry.x) for msh, nodes in self._nodes)
 
     def read(self) -> Data:
         """Return the present values of the ordinary conditions, as an entry of the data."""
@@ -157,12 +208,12 @@ def same_values(value: Any, item: fem.Function | fem.Constant) -> bool:
 
 
 class BoundaryRows:
-    """The Dirichlet values at some constrained DOFs.
+    """The Dirichlet values at some DOFs; zero at those that are not constrained.
 
     Args:
         boundary: The conditions.
         comm: The ranks that share the rows.
-        dofs: For each row, its local DOF if this rank owns it, else -1.
+        dofs: For each row, its DOF if this rank owns it, else -1.
     """
 
     def __init__(self, boundary: Boundary, comm: MPI.Comm, dofs: np.ndarray) -> None:
@@ -175,9 +226,9 @@ class BoundaryRows:
             pick = scipy.sparse.csr_matrix(ones, shape=(len(dofs), len(boundary.dofs)))
             self._linear = comm.allreduce(pick @ boundary.linear)
         self._patches = []
-        for interpolant, held in boundary.expressions:
+        for interpolant, held, first in boundary.expressions:
             rows = self._rows[locate(held, self._positions)[0]]
-            self._patches.append(interpolant.patch(comm, dofs[rows], rows, len(dofs)))
+            self._patches.append(interpolant.patch(comm, dofs[rows] - first, rows, len(dofs)))
 
     def at(self, data: Data) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function from samples to values, (rows, samples). Collective; it is not."""

@@ -5,16 +5,21 @@ The compiled forms see only the copies, so a solve never changes the user's func
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
+
+from dolfinx_tdbcur.fem.forms.submeshes import Meshes
 
 Data = dict[Any, np.ndarray]
 """The values of the deterministic inputs at one time, flat, by their private copy."""
+
+Level = tuple[str, int]
+"""The slot of a known function, or "" for the state that is sought, and the number of a block."""
 
 _NO_SAMPLE = np.array([np.nan])
 
@@ -32,6 +37,19 @@ class RandomInput:
     columns: slice
     modes: np.ndarray | None = None
     mean: np.ndarray | None = None
+
+
+class View(fem.Function):
+    """One field of a function on a mixed space, which shares its values."""
+
+    def __init__(self, whole: fem.Function, subspace: fem.FunctionSpace) -> None:
+        super().__init__(subspace, whole.x)
+        self.whole = whole
+
+
+def whole_of(item: Any) -> Any:
+    """Return the function behind a `View`, or else the item itself."""
+    return item.whole if isinstance(item, View) else item
 
 
 def values_of(item: fem.Function | fem.Constant) -> np.ndarray:
@@ -67,30 +85,52 @@ def _assign(values: dict[Any, Any]) -> None:
         values_of(item)[:] = value
 
 
-def _copy_of(msh: mesh.Mesh, item: Any) -> Any:
+def _copy_of(item: Any) -> Any:
     if isinstance(item, fem.Function):
         return fem.Function(item.function_space)
-    return fem.Constant(msh, np.zeros(item.ufl_shape))
+    return fem.Constant(item.ufl_domain(), np.zeros(item.ufl_shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """The functions that differ by sample because a step computes them.
+
+    Attributes:
+        functions: One for each block, as the forms have it.
+        previous: For some blocks, the function that forms read for its value at the step's start.
+        aliases: The user's other functions that a step writes, each with the one of those above
+            that has its values after the step.
+        meshes: The meshes that they and the forms live on.
+    """
+
+    functions: list[fem.Function]
+    previous: Mapping[int, fem.Function] = field(default_factory=dict)
+    aliases: Mapping[fem.Function, fem.Function] = field(default_factory=dict)
+    meshes: Meshes = field(default_factory=Meshes)
+
+    @property
+    def every(self) -> list[fem.Function]:
+        """All three kinds."""
+        return list(dict.fromkeys([*self.functions, *self.previous.values(), *self.aliases]))
 
 
 class Inputs:
     """The inputs of a problem.
 
     Args:
-        unknown: The user's unknown.
+        unknowns: What a step computes.
         terminals: Every function and constant that the problem reads, in a repeatable order.
         random: The random ones among them.
         parameters: The random inputs of all samples, (s, d).
         time: The user's time constant.
         update: The user's function that sets data for a time.
-        previous: The user's function for the state at the start of a step.
-        step: The user's constant for its length.
+        step: The user's constant for the length of a step.
 
     Attributes:
         copies: The private copy of each of the user's objects.
         random: As the argument, but by private copy.
-        state: The copy of the unknown.
-        pasts: The known functions that forms have asked for, by their slot; see `shaped`.
+        states: The copy of each block's unknown.
+        pasts: The known functions that forms have asked for; see `shaped` for their slots.
         sigma: That in `Dt(u) = sigma (u - z)`.
         weights: Those of the single values in z,
         times: and their times.
@@ -99,30 +139,27 @@ class Inputs:
 
     def __init__(
         self,
-        unknown: fem.Function,
+        unknowns: Unknowns,
         terminals: Iterable[Any],
         random: dict[Any, RandomInput],
         parameters: np.ndarray,
         time: fem.Constant | None,
         update: Callable[[float], object] | None,
-        previous: fem.Function | None = None,
         step: fem.Constant | None = None,
     ) -> None:
-        self._mesh = unknown.function_space.mesh
-        self.copies = {
-            item: _copy_of(self._mesh, item) for item in dict.fromkeys([unknown, *terminals])
-        }
-        self.state = self.copies[unknown]
-        self.pasts = {} if previous is None else {"0": self.copies[previous]}
+        self._mesh = unknowns.functions[0].function_space.mesh
+        read = [*unknowns.functions, *terminals, *unknowns.previous.values()]
+        self.copies = {item: _copy_of(item) for item in dict.fromkeys(read)}
+        self.states = [self.copies[function] for function in unknowns.functions]
+        self.pasts = {("0", block): self.copies[f] for block, f in unknowns.previous.items()}
         self.sigma = fem.Constant(self._mesh, 1.0)
         self.weights, self.times = list[fem.Constant](), list[fem.Constant]()
         self.parameters = parameters
         self.random = {self.copies[item]: entry for item, entry in random.items()}
         self.users_random = random
-        self._per_sample = [unknown, *random, *([] if previous is None else [previous])]
+        self._per_sample = [*unknowns.every, *random]
         self.deterministic = [item for item in self.copies if item not in set(self._per_sample)]
-        self.unknown, self.time, self.update = unknown, time, update
-        self.previous, self.step = previous, step
+        self.unknowns, self.time, self.update, self.step = unknowns, time, update, step
         self.readings = 0
         self._last: Data = {}
         self._loaded = _NO_SAMPLE
@@ -138,31 +175,35 @@ class Inputs:
             random[item] = replace(entry, columns=slice(start, len(columns)))
         columns.extend(every[len(columns) :])  # Those of random initial data come last.
         table = np.ascontiguousarray(self.parameters[:, columns])
-        known = self.time, self.update, self.previous, self.step
-        return Inputs(self.unknown, self.copies, random, table, *known)
+        return Inputs(self.unknowns, self.copies, random, table, self.time, self.update, self.step)
 
-    def past(self, slot: str) -> fem.Function:
+    def past(self, slot: str, block: int) -> fem.Function:
         """Return the known function of a slot."""
-        if slot not in self.pasts:
-            self.pasts[slot] = _copy_of(self._mesh, self.unknown)
-        return self.pasts[slot]
+        if (slot, block) not in self.pasts:
+            self.pasts[slot, block] = _copy_of(self.states[block])
+        return self.pasts[slot, block]
 
-    def known_functions(self) -> dict[fem.Function, str]:
-        """Return the slot of each known function, and of the user's `previous`."""
-        slots = {function: slot for slot, function in self.pasts.items()}
-        return slots if self.previous is None else slots | {self.previous: "0"}
+    def levels(self) -> dict[fem.Function, Level]:
+        """Return the level of each private function that differs by sample."""
+        states = {state: ("", block) for block, state in enumerate(self.states)}
+        return states | {function: level for level, function in self.pasts.items()}
+
+    def known_functions(self) -> dict[fem.Function, Level]:
+        """Return the level of each known function, and of the user's `previous`."""
+        users = {function: ("0", block) for block, function in self.unknowns.previous.items()}
+        return {function: level for level, function in self.pasts.items()} | users
 
     def stage_constants(self) -> dict[fem.Constant, tuple[str, int]]:
         """Return the constants by which a stage differences in time, with their kind and number."""
         kinds = {"sigma": [self.sigma], "weights": self.weights, "times": self.times}
         return {c: (kind, k) for kind, listed in kinds.items() for k, c in enumerate(listed)}
 
-    def single(self, k: int) -> tuple[fem.Function, fem.Constant, fem.Constant]:
-        """Return one of the values of which z is the sum, with its weight and its time."""
+    def single(self, k: int) -> tuple[fem.Constant, fem.Constant]:
+        """Return the weight and the time of one of the values of which z is the sum."""
         while len(self.weights) <= k:
             self.weights.append(fem.Constant(self._mesh, 0.0))
             self.times.append(fem.Constant(self._mesh, 0.0))
-        return self.past(str(k)), self.weights[k], self.times[k]
+        return self.weights[k], self.times[k]
 
     def of_stage(self, sigma: float, weights: Sequence[float], times: Sequence[float]) -> Data:
         """Return the data by which a stage differences in time."""
@@ -176,7 +217,7 @@ class Inputs:
         """Return a map from the copies that change within a step to twins for its start."""
         if not self._earlier:
             moving = [item for item in self.deterministic if self.update or item is self.time]
-            self._earlier = {self.copies[item]: _copy_of(self._mesh, item) for item in moving}
+            self._earlier = {self.copies[item]: _copy_of(item) for item in moving}
         return self._earlier
 
     def as_earlier(self, data: Data) -> Data:

@@ -1,190 +1,277 @@
-"""The compiled equation of a stage: find u with F(t, u, sigma (u - z)) = 0, or the like."""
+"""The compiled equations of a stage: find u with F(t, u, sigma (u - z)) = 0, or the like.
+
+A stage is a list of solves and assignments. Each gives the values of some blocks of u, from those
+of earlier ones and the known functions. Together they are one system, block lower triangular.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_tdbcur.fem.data import Inputs
-from dolfinx_tdbcur.fem.kernels.integrands import quadrature_rules, rules_interfere, with_rules
-from dolfinx_tdbcur.fem.kernels.jit import compile_form
-from dolfinx_tdbcur.fem.kernels.programs import Entities, Program, form_program
-from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, Slots
-from dolfinx_tdbcur.fem.space import Space, cell_dofs
-from dolfinx_tdbcur.lowrank.selection import locate
+from dolfinx_tdbcur.fem import interpolation
+from dolfinx_tdbcur.fem.data import Data, Inputs, Level, View, whole_of
+from dolfinx_tdbcur.fem.forms.splitting import simplified
+from dolfinx_tdbcur.fem.forms.terms import Splitter, Target, Term
+from dolfinx_tdbcur.fem.kernels.integrands import (
+    Rules,
+    quadrature_rules,
+    rules_interfere,
+    with_rules,
+)
+from dolfinx_tdbcur.fem.space import Space
+
+Table = Mapping[tuple[int, int], ufl.Form]
+"""Bilinear forms, by the blocks of their test and trial function."""
 
 
-def _entries(table: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:
-    """Return `table[rows].indices`, without the cost of making a matrix."""
-    starts, counts = table.indptr[rows], table.indptr[rows + 1] - table.indptr[rows]
-    return table.indices[
-        np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-    ]
+@dataclass(frozen=True, eq=False)
+class Solving:
+    """A solve for some blocks.
 
+    Attributes:
+        blocks: Those blocks.
+        residual: Linear forms, each with the block whose equations it adds to.
+        jacobian: The user's Jacobian, if any,
+        preconditioner: and their form for the preconditioner.
+        options: Their PETSc options.
+        guesses: For some blocks, the level at which Newton's method finds their first iterate: ""
+            for an earlier solve's result. Otherwise it is the block's own value before the stage.
+    """
 
-class PatchForm:
-    """A form that can be assembled in full by DOLFINx, or on the patch of a few rows."""
-
-    def __init__(self, form: ufl.Form, space: Space, unknown: ufl.Coefficient) -> None:
-        self.form, self._space, self._unknown = form, space, unknown
-        self.compiled = compile_form(form)
-
-    @functools.cached_property
-    def _kernels(self) -> tuple[Program, list[Entities]]:
-        return form_program(self.form, self.compiled, unknown=self._unknown)
+    blocks: range
+    residual: list[tuple[int, ufl.Form]]
+    jacobian: Table | None = None
+    preconditioner: Table | None = None
+    options: Mapping[str, object] = field(default_factory=dict)
+    guesses: Mapping[int, Level] = field(default_factory=dict)
 
     @property
-    def tensor_entries(self) -> int:
-        """The number of entries in all of this rank's element tensors."""
-        size = self._space.V.element.space_dimension
-        shapes = [domain.cells.shape for domain in self._kernels[1]]
-        return sum(count * (sides * size) ** self.compiled.rank for count, sides in shapes)
+    def forms(self) -> list[ufl.Form]:
+        """Those of the residual."""
+        return [form for _, form in self.residual]
 
     @property
-    def work(self) -> float:
-        """The nanoseconds that one sample among many takes on this rank; see kernels/work.py."""
-        (program, domains), size, work = self._kernels, self._space.V.element.space_dimension, 0.0
-        for kernel, domain in zip(program.kernels, domains, strict=True):
-            count, sides = domain.cells.shape
-            moves = sides * program.inputs + (sides * size) ** self.compiled.rank
-            work += count * kernel.work_with(moves)
-        return work
+    def every_form(self) -> list[ufl.Form]:
+        """Those, and the bilinear ones."""
+        tables = (table or {} for table in (self.jacobian, self.preconditioner))
+        return [*self.forms, *(form for table in tables for form in table.values())]
 
-    def reaches_all_dofs(self) -> bool:
-        """Tell whether every DOF lies on an entity of some integral. Collective."""
-        counts = sum(np.diff(table.indptr) for table in self._touching)
-        reached = self._space.accumulate(np.asarray(counts, dtype=float)[:, None]).all()
-        return bool(self._space.comm.allreduce(bool(reached), MPI.LAND))
+    def mapped(self, change: Callable[[ufl.Form], ufl.Form], shift: int = 0) -> Solving:
+        """Return it with each form changed, and with its blocks further on by `shift`."""
+        jacobian, preconditioner = (
+            table and {(i + shift, j + shift): change(form) for (i, j), form in table.items()}
+            for table in (self.jacobian, self.preconditioner)
+        )
+        return replace(
+            self,
+            blocks=range(self.blocks.start + shift, self.blocks.stop + shift),
+            residual=[(i + shift, change(form)) for i, form in self.residual],
+            jacobian=jacobian,
+            preconditioner=preconditioner,
+        )
 
-    def _around(self, dofs: np.ndarray) -> list[Entities]:
-        return [
-            domain[np.unique(_entries(touching, dofs))]
-            for domain, touching in zip(self._kernels[1], self._touching, strict=True)
-        ]
 
-    @functools.cached_property
-    def _touching(self) -> list[scipy.sparse.csr_matrix]:
-        """For each integral, the entities that touch each local DOF."""
-        tables = []
-        for domain in self._kernels[1]:
-            dofs = cell_dofs(self._space.V, domain.cells.ravel())
-            width = domain.cells.shape[1] * dofs.shape[1]
-            starts = width * np.arange(len(domain.cells) + 1)
-            shape = (len(self._space.labels), len(domain.cells))
-            entries = (np.ones(dofs.size, dtype=bool), dofs.ravel(), starts)
-            tables.append(scipy.sparse.csc_matrix(entries, shape=shape).tocsr())
-        return tables
+@dataclass(frozen=True, eq=False)
+class Assigning:
+    """An assignment to a block: of an expression's interpolant, or a `copy` of another's values."""
 
-    def patch(self, dofs: np.ndarray, rows: np.ndarray, count: int) -> Patch:
-        """Return the shared patch of `count` rows, of which `rows` are this rank's local `dofs`.
+    block: int
+    value: ufl.core.expr.Expr
+    copy: bool = False
 
-        The entities are those of the whole form, so the patch's edge is never a boundary.
-        """
-        return self._build(self._space.comm, self._around(dofs), dofs, rows, count)
+    @property
+    def blocks(self) -> range:
+        """Its block alone."""
+        return range(self.block, self.block + 1)
 
-    @functools.cached_property
-    def whole(self) -> Patch:
-        """All of this rank's entities, with a row for every local DOF."""
-        every = np.arange(len(self._space.labels))
-        return self._build(MPI.COMM_SELF, self._kernels[1], every, every, len(every))
 
-    def _build(
-        self,
-        comm: MPI.Comm,
-        domains: list[Entities],
-        dofs: np.ndarray,
-        rows: np.ndarray,
-        count: int,
-    ) -> Patch:
-        V = self._space.V
-        cells = np.unique(np.concatenate([domain.cells.ravel() for domain in domains]))
-        slots = Slots(V, cells)
-        row_of_dof = np.full(len(slots.dofs), -1)
-        found, where = locate(slots.dofs, dofs)
-        row_of_dof[where] = rows[found]
-        outputs = Outputs(slots.of_cell, slots.rows(row_of_dof, count))
-        trial = V if self.compiled.rank == 2 else None
-        return Patch(comm, self._kernels[0], domains, cells, outputs, {id(V): slots}, trial)
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """A form that can be compiled, with its quadrature and its derivative by each state."""
+
+    target: Target
+    form: ufl.Form
+    rules: Rules
+    derived: dict[fem.Function, ufl.Form]
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """What the Jacobian of some equations depends on.
+
+    Attributes:
+        reads: Its functions and constants.
+        linear: The equations are affine in their unknowns.
+        lagged: It reads some state or known function.
+        uniform: They are linear, and it is the same for all samples.
+    """
+
+    reads: frozenset[object]
+    linear: bool
+    lagged: bool
+    uniform: bool
+
+    @classmethod
+    def of(cls, terms: Iterable[Term], inputs: Inputs, *, linear: bool) -> Dependence:
+        """Return that of a Jacobian's terms."""
+        reads = frozenset(x for term in terms for x in _read_by(term.form))
+        lagged = not reads.isdisjoint(inputs.levels())
+        return cls(reads, linear, lagged, linear and not lagged and reads.isdisjoint(inputs.random))
+
+    def same(self, comm: MPI.Comm, data: Data, other: Data) -> bool:
+        """Tell whether a sample of a linear problem has one Jacobian at two stages."""
+        same = not self.lagged and all(
+            data[key] is other[key] or np.array_equal(data[key], other[key])
+            for key in self.reads
+            if key in data
+        )
+        return same if comm.size == 1 else comm.allreduce(same, MPI.LAND)
 
 
 class Equation:
-    """One residual and one Jacobian, for every stage, step size and sample.
+    """The residual and the Jacobian of one solve or assignment, for every stage, step and sample.
+
+    The equation of an assignment is u - value = 0, and its terms are those of -value.
 
     Args:
-        residual: That of a stage, in the private copies of the inputs.
-        given: The user's Jacobian of it, if any.
-        space: The unknown's space.
+        action: It, in the private copies of the inputs.
+        space: All the blocks.
         inputs: What the forms read.
-        preconditioner: The user's form for the preconditioner, if any.
 
     Attributes:
-        pasts: The known functions that it reads, by their slot.
+        residual: Its terms.
+        jacobian: Those of its derivative by its own blocks,
+        coupling: and by earlier ones.
+        preconditioner: Those of the user's form for the preconditioner, if any.
         exact: The Jacobian is the derivative of the residual.
-        linear: The residual is affine in the unknown.
-        lagged: The Jacobian reads one of `pasts`.
-        uniform: It is linear, and the Jacobian is the same for all samples.
+        dependence: That of `jacobian`.
+        affine: The residual is affine in all the blocks together.
     """
 
-    def __init__(
-        self,
-        residual: ufl.Form,
-        given: ufl.Form | None,
-        space: Space,
-        inputs: Inputs,
-        preconditioner: ufl.Form | None = None,
-    ) -> None:
-        self._unknown = u = inputs.state
-        self._space = space
-        derived = expand_derivatives(ufl.derivative(residual, u, ufl.TrialFunction(space.V)))
-        # By rules of its own, it would not be the derivative of the assembled residual.
-        rules = quadrature_rules(residual)
-        jacobian = with_rules(derived if given is None else expand_derivatives(given), rules)
-        self.residual, self.jacobian = PatchForm(residual, space, u), PatchForm(jacobian, space, u)
-        self.preconditioner = None
-        if preconditioner is not None:
-            form = with_rules(expand_derivatives(preconditioner), rules)
-            self.preconditioner = PatchForm(form, space, u)
-            if not self.preconditioner.reaches_all_dofs():
+    def __init__(self, action: Solving | Assigning, space: Space, inputs: Inputs) -> None:
+        self.action, self.blocks, self._inputs = action, action.blocks, inputs
+        self._block_of = {state: block for block, state in enumerate(inputs.states)}
+        self._split = Splitter()
+        self._pieces = [self._piece(*pair) for pair in self._forms(space)]
+        self.residual = [self._term(piece.form, piece.target) for piece in self._pieces]
+        own = {inputs.states[block] for block in self.blocks}
+        derived = [
+            (piece, state, with_rules(form, piece.rules))
+            for piece in self._pieces
+            for state, form in piece.derived.items()
+        ]
+        self._derived = [entry for entry in derived if whole_of(entry[1]) in own]
+        self.coupling = self._terms(entry for entry in derived if whole_of(entry[1]) not in own)
+        given, self.preconditioner = None, None
+        if isinstance(action, Solving):
+            given, self.preconditioner = map(self._given, (action.jacobian, action.preconditioner))
+        self.jacobian = self._terms(self._derived) if given is None else given
+        if self.preconditioner is not None:
+            self._require_all_rows(self.preconditioner, space)
+        self.exact = given is None and not any(rules_interfere(p.form) for p in self._pieces)
+
+        switched = {whole_of(f) for piece in self._pieces for f in switched_by(piece.form)}
+        varying = switched.union(*(_read_by(form) for *_, form in self._derived))
+        self.dependence = Dependence.of(self.jacobian, inputs, linear=varying.isdisjoint(own))
+        self.affine = varying.union(*(_read_by(t.form) for t in self.coupling)).isdisjoint(
+            inputs.states
+        )
+
+    def _forms(self, space: Space) -> Iterator[tuple[Target, ufl.Form]]:
+        action = self.action
+        if isinstance(action, Solving):
+            yield from (pair for entry in action.residual for pair in self._split(*entry))
+        elif not action.copy:
+            form, weights = interpolation.as_form(-action.value, space.blocks[action.block].V)
+            if not expand_derivatives(form).empty():
+                yield Target(action.block, weights), form
+
+    def _piece(self, target: Target, form: ufl.Form) -> _Piece:
+        derived = {
+            f: expand_derivatives(ufl.derivative(form, f, ufl.TrialFunction(f.function_space)))
+            for f in form.coefficients()
+            if whole_of(f) in self._block_of
+        }
+        # By rules of its own, a Jacobian would not be the derivative of the assembled residual.
+        rules = quadrature_rules(form)
+        return _Piece(target, form, rules, {f: d for f, d in derived.items() if not d.empty()})
+
+    def _term(self, form: ufl.Form, target: Target, trial: int | None = None) -> Term:
+        unknown = self._inputs.states[target.block]
+        return Term(form, target, self._inputs.unknowns.meshes, unknown, trial)
+
+    def _terms(self, derived: Iterable[tuple[_Piece, fem.Function, ufl.Form]]) -> list[Term]:
+        return [
+            self._term(form, piece.target, self._block_of[whole_of(state)])
+            for piece, state, form in derived
+        ]
+
+    def _given(self, table: Table | None) -> list[Term] | None:
+        """Compile the user's forms. Each integral takes the rule of its like in the residual."""
+        if table is None:
+            return None
+        terms = []
+        for (row, column), whole in table.items():
+            whole = expand_derivatives(whole)
+            for target, form in () if whole.empty() else self._split(row, whole):
+                for piece in self._pieces:
+                    if piece.target.block == row and piece.form.ufl_domains() == form.ufl_domains():
+                        form = with_rules(form, piece.rules)
+                terms.append(self._term(form, target, column))
+        return terms
+
+    def _require_all_rows(self, terms: list[Term], space: Space) -> None:
+        for number in self.blocks:
+            block = space.blocks[number]
+            reached = [term.reach() for term in terms if term.target.block == number]
+            counts = block.accumulate(np.sum([np.zeros(block.local), *reached], axis=0)[:, None])
+            if not space.comm.allreduce(bool(counts.all()), MPI.LAND):
                 raise ValueError(
                     "P has no integral on some cells, so its matrix lacks their rows. Give it a "
                     "term on all of dx: it stands for the whole Jacobian, and is not added to it."
                 )
-        self.exact = given is None and not rules_interfere(residual)
-        self._at_zero = lambda: with_rules(_without(residual, u), rules)
-        self._underived = lambda: with_rules(_without_gradients(derived), rules)
 
-        self.jacobian_inputs = {*jacobian.coefficients(), *jacobian.constants()}
-        read = self.jacobian_inputs.union(residual.coefficients())
-        self.pasts = {slot: past for slot, past in sorted(inputs.pasts.items()) if past in read}
-        self.linear = u not in {*derived.coefficients(), *switched_by(residual)}
-        self.lagged = not self.jacobian_inputs.isdisjoint([u, *self.pasts.values()])
-        shared = self.jacobian_inputs.isdisjoint(inputs.random)
-        self.uniform = self.linear and shared and not self.lagged
+    @property
+    def reads(self) -> set[object]:
+        """The functions and constants of all its forms."""
+        terms = [*self.residual, *self.jacobian, *(self.preconditioner or ())]
+        return {x for term in terms for x in _read_by(term.form)}
 
     @functools.cached_property
-    def load(self) -> PatchForm | None:
-        """A linear problem's residual at zero, which lacks the costly terms; None if it is zero."""
-        form = self._at_zero()
-        return None if form.empty() else PatchForm(form, self._space, self._unknown)
+    def load(self) -> list[Term]:
+        """An affine residual at zero, which lacks the costly terms."""
+        forms = [(p, with_rules(_without(p.form, p.derived), p.rules)) for p in self._pieces]
+        return [self._term(form, piece.target) for piece, form in forms if not form.empty()]
 
     @functools.cached_property
-    def reaction(self) -> tuple[fem.Form, fem.Function] | None:
-        """The Jacobian's terms without derivatives, acting on a function; None if there are none.
+    def reaction(self) -> tuple[list[Term], dict[int, fem.Function]]:
+        """The Jacobian's terms without derivatives, acting on a function for each block.
 
         They are its mass, reaction and Robin terms: all that is left between two constants.
         """
-        form = self._underived()
-        if form.empty():
-            return None
-        function = fem.Function(self._space.V)
-        return compile_form(ufl.replace(form, {form.arguments()[1]: function})), function
+        functions = {k: fem.Function(self._inputs.states[k].function_space) for k in self.blocks}
+        terms = []
+        for piece, state, derived in self._derived:
+            if not (form := _without_gradients(derived)).empty():
+                function = functions[self._block_of[whole_of(state)]]
+                if isinstance(state, View):
+                    function = View(function, state.function_space)
+                form = ufl.replace(form, {form.arguments()[1]: function})
+                terms.append(self._term(form, piece.target))
+        return terms, functions
+
+
+def _read_by(form: ufl.Form) -> set[object]:
+    return {*map(whole_of, form.coefficients()), *form.constants()}
 
 
 def switched_by(item: ufl.Form | ufl.core.expr.Expr) -> set[ufl.Coefficient]:
@@ -197,12 +284,12 @@ def _without_gradients(form: ufl.Form) -> ufl.Form:
     """Return an expanded form with the gradients of its test and trial functions at zero."""
     gradients = ufl.algorithms.extract_type(form, ufl.classes.Grad)
     parts = [g for g in gradients if ufl.algorithms.extract_arguments(g)]
-    return ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts})
+    return simplified(ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts}))
 
 
-def _without(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
-    """Return a form at u = 0. UFL cannot differentiate a zero, so the gradients go as wholes."""
-    form = expand_derivatives(form)
+def _without(form: ufl.Form, functions: Iterable[ufl.Coefficient]) -> ufl.Form:
+    """Return a form with some functions at 0, and their gradients: UFL cannot take those."""
+    form, gone = expand_derivatives(form), set(functions)
     gradients = ufl.algorithms.extract_type(form, ufl.classes.Grad)
-    parts = [u, *(g for g in gradients if u in set(ufl.algorithms.extract_coefficients(g)))]
-    return ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts})
+    parts = [*gone, *(g for g in gradients if gone & set(ufl.algorithms.extract_coefficients(g)))]
+    return simplified(ufl.replace(form, {part: ufl.zero(*part.ufl_shape) for part in parts}))

@@ -8,14 +8,16 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
+import basix.ufl
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.fem.blocks import cell_dofs, cell_transformations, local_size, owned_size
+from dolfinx_tdbcur.fem.forms.submeshes import on_mesh
 from dolfinx_tdbcur.fem.kernels.programs import Entities, expression_program
-from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch
-from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
+from dolfinx_tdbcur.fem.rows.patch import Cells, Outputs, Patch
 
 
 def _components(expression: Any) -> list[Any]:
@@ -77,6 +79,33 @@ def _functionals(
     return _pull_back(element, values, domain), points, weights
 
 
+class _Dofs:
+    """The DOFs of a space, as combinations of values at the points of one cell each.
+
+    Args:
+        V: The space.
+        weights: Those of the element's DOFs, (DOFs, values).
+        cells: The number of cells to choose from. The last at a DOF wins, as in DOLFINx.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, weights: np.ndarray, cells: int | None = None) -> None:
+        self._V, self._weights = V, weights
+        if V.element.needs_dof_transformations:
+            V.mesh.topology.create_entity_permutations()
+        table = cell_dofs(V, slice(cells))
+        self._place = np.full(table.max(initial=-1) + 1, -1)
+        self._place[table.ravel()] = np.arange(table.size)
+
+    def of(self, dofs: np.ndarray) -> tuple[np.ndarray, scipy.sparse.coo_matrix]:
+        """Return the cell of each of some local DOFs, and its weights there, (DOFs, values)."""
+        cell, local = np.divmod(self._place[dofs], len(self._weights))
+        if not self._V.element.needs_dof_transformations:
+            return cell, scipy.sparse.csr_matrix(self._weights)[local].tocoo()
+        cells, member = np.unique(cell, return_inverse=True)
+        matrices = cell_transformations(self._V, cells, "Tt_inv_apply")
+        return cell, scipy.sparse.coo_matrix(matrices[member, local] @ self._weights)
+
+
 class Interpolant:
     """An expression's DOFs in a space or a subspace, as `Function.interpolate` gives them.
 
@@ -86,34 +115,66 @@ class Interpolant:
     """
 
     def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
-        self.expression, self._V = expression, V
-        domain = V.mesh.ufl_domain()
+        self.expression, domain = expression, V.mesh.ufl_domain()
         components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
         # A coordinate as a last, unused component ties even a plain number to the mesh.
         vector = ufl.as_vector([*components, ufl.SpatialCoordinate(domain)[0]])
         self.program = expression_program(V.mesh, vector, np.ascontiguousarray(points))
-        self._weights = np.pad(weights, ((0, 0), (0, 0), (0, 1))).reshape(len(weights), -1)
-        if V.element.needs_dof_transformations:
-            V.mesh.topology.create_entity_permutations()
-        table = cell_dofs(V)
-        self._place = np.full(table.max(initial=-1) + 1, -1)
-        self._place[table.ravel()] = np.arange(table.size)  # The last cell wins, as in DOLFINx.
+        self._dofs = _Dofs(V, np.pad(weights, ((0, 0), (0, 0), (0, 1))).reshape(len(weights), -1))
 
     def patch(self, comm: MPI.Comm, dofs: np.ndarray, rows: np.ndarray, count: int) -> Patch:
         """Return a patch of `count` rows, to which this rank gives local `dofs` as `rows`."""
-        size, entries = self._weights.shape
-        cell, local = np.divmod(self._place[dofs], size)
-        cells, member = np.unique(cell, return_inverse=True)
-        weights = self._weights[local]
-        if self._V.element.needs_dof_transformations:
-            matrices = cell_transformations(self._V, cells, "Tt_inv_apply")
-            weights = matrices[member, local] @ self._weights
-        dof, entry = np.nonzero(weights)
+        cell, weights = self._dofs.of(dofs)
+        (cells, member), entries = np.unique(cell, return_inverse=True), weights.shape[1]
         combine = scipy.sparse.csr_matrix(
-            (weights[dof, entry], (rows[dof], member[dof] * entries + entry)),
+            (weights.data, (rows[weights.row], member[weights.row] * entries + weights.col)),
             shape=(count, len(cells) * entries),
         )
         slots = np.arange(len(cells) * entries).reshape(len(cells), entries)
-        return Patch(
-            comm, self.program, [Entities.of_cells(cells)], cells, Outputs(slots, combine), {}
-        )
+        return Patch(comm, Cells(self.program, [Entities.of_cells(cells)]), Outputs(slots, combine))
+
+
+def quadrature_of(expression: Any, V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the points and weights of the quadrature fields in an expression, if it has any.
+
+    Raises:
+        ValueError: A space is interpolated at other points.
+    """
+    functions = ufl.algorithms.extract_coefficients(expression)
+    elements = [f.ufl_element() for f in functions if f.ufl_element().has_custom_quadrature]
+    if not elements:
+        return None
+    points = _functionals(V.ufl_element(), _components(expression), V.mesh.ufl_domain())[1]
+    for element in elements:
+        own = element.custom_quadrature()[0]
+        if own.shape != points.shape or not np.allclose(own, points):
+            raise ValueError(
+                "The value holds a function on a quadrature element, which has no values at the "
+                "points where the target is interpolated. Give both the same quadrature element, "
+                "or project the value by a Solve."
+            )
+    return elements[0].custom_quadrature()
+
+
+def as_form(expression: Any, V: fem.FunctionSpace) -> tuple[ufl.Form, scipy.sparse.csr_matrix]:
+    """Return a linear form and a matrix, whose product is an expression's interpolant.
+
+    The form's vector holds the values at the interpolation points of each cell. Unlike an
+    expression, it has a Jacobian, and may read other meshes. The matrix has the owned DOFs' rows.
+    """
+    msh, domain = V.mesh, V.mesh.ufl_domain()
+    expression = on_mesh(expression, msh)
+    components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
+    points, rule = quadrature_of(expression, V) or (points, np.ones(len(points)))
+    shape = (len(components),) if len(components) > 1 else ()
+    element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=rule)
+    T = fem.functionspace(msh, element)
+    value = ufl.as_vector(components) if shape else components[0]
+    integrand = ufl.inner(value, ufl.TestFunction(T)) / abs(ufl.JacobianDeterminant(domain))
+
+    cells = msh.topology.index_map(msh.topology.dim).size_local
+    dofs = _Dofs(V, (weights / rule[:, None]).reshape(len(weights), -1), cells)
+    cell, found = dofs.of(np.arange(owned_size(V)))
+    where = found.row, cell_dofs(T)[cell[found.row], found.col]
+    matrix = scipy.sparse.csr_matrix((found.data, where), shape=(local_size(V), local_size(T)))
+    return integrand * ufl.dx(domain), matrix

@@ -5,48 +5,22 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.blocks import cell_dofs
 from dolfinx_tdbcur.fem.columns import scaling
-from dolfinx_tdbcur.fem.columns.linear_solvers import Options
-from dolfinx_tdbcur.fem.columns.linear_work import LinearWork
-from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings
-from dolfinx_tdbcur.fem.columns.system import System
+from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.system import work_of
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.form_factors import FormFactors
 from dolfinx_tdbcur.fem.lifetime import destroy_with
-from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Discretisation, whole_residuals
-from dolfinx_tdbcur.fem.space import cell_dofs, fields_of
-from dolfinx_tdbcur.lowrank.layout import Layout, portion, stack, together, total
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """One sample's Jacobian A, with the identity's rows at Dirichlet DOFs, until the next is made.
-
-    Attributes:
-        multiply: Multiplies vectors (owned, k) by it.
-        solve: Solves with it roughly, for each of some rows (k, owned).
-        duals: Likewise with its transpose, and divided among the groups of ranks.
-        gains: The factors that equilibrate its rows.
-        sums: Their inverses, but for the rows as they are without Dirichlet conditions.
-        free: Whether each row is not a Dirichlet row.
-        constraints: Whether each field has zeros on its diagonal.
-        work: The nanoseconds of one of those solves.
-        compressed: The work and the bytes of block low-rank factors, if it could have those.
-    """
-
-    multiply: Callable[[np.ndarray], np.ndarray]
-    solve: Callable[[np.ndarray], np.ndarray]
-    duals: Callable[[np.ndarray], np.ndarray]
-    gains: np.ndarray
-    sums: np.ndarray
-    free: np.ndarray
-    constraints: np.ndarray
-    work: float
-    compressed: tuple[LinearWork, float] | None
+from dolfinx_tdbcur.fem.rows.equations import AllRows, ChosenRows, Quadrature, whole_residuals
+from dolfinx_tdbcur.fem.step.discretisation import Discretisation
+from dolfinx_tdbcur.fem.step.linearisation import Linearisation
+from dolfinx_tdbcur.fem.step.solver import StepSolver
+from dolfinx_tdbcur.lowrank.layout import Layout, together, total
 
 
 @dataclass(frozen=True)
@@ -72,19 +46,19 @@ class Model:
     Args:
         parts: The discretisation.
         layout: The ranks.
-        options: The user's PETSc options.
         frozen: The user's objects that stand inside a `Dt`, and must not change in time.
 
     Attributes:
+        sequential: A step has several solves or assignments.
+        sums: For each volume integral in a real unknown's equation, the space of its parts.
         report: Is told what long work is under way. It may be called on some ranks only.
     """
 
-    def __init__(
-        self, parts: Discretisation, layout: Layout, options: Options, frozen: Sequence[object]
-    ) -> None:
+    def __init__(self, parts: Discretisation, layout: Layout, frozen: Sequence[object]) -> None:
         self._parts, self.layout = parts, layout
-        self.space, self.inputs, self.slots = parts.space, parts.inputs, list(parts.equation.pasts)
-        self.linear = parts.equation.linear and parts.equation.exact
+        self.space, self.inputs, self.slots = parts.space, parts.inputs, parts.slots
+        self.linear, self.uniform = parts.dependence.linear, parts.dependence.uniform
+        self.free, self.sums = parts.boundary.free, [sums.cells for sums in parts.sums]
         self._frozen = [parts.inputs.copies[item] for item in frozen]
         self.has_update = parts.inputs.update is not None
         self._arrays = [*map(values_of, parts.inputs.deterministic), *parts.boundary.arrays()]
@@ -92,13 +66,17 @@ class Model:
         self._first: Data | None = None
         self._more: Callable[[], Data] = dict
         self.report: Callable[[str], object] = str
-        self._system = System(parts.equation, parts.space, parts.inputs, parts.boundary)
-        system, self.uniform = self._system, self.linear and parts.equation.uniform
-        self.free, reach = system.free, self.space.V.element.space_dimension
+        self.columns = StepSolver(parts)
+        self.sequential = len(self.columns.actions) > 1
+
+        space, solves = self.space, self.columns.solves
+        entries = space.size + sum(solve.system.entries - solve.space.size for solve in solves)
         self.work = Work(
-            system.residual_work, system.jacobian_work, reach, system.entries / self.space.size
+            residual=work_of(parts.residual, space),
+            jacobian=work_of(parts.jacobian, space, entries),
+            reach=sum(block.V.element.space_dimension for block in space.blocks.values()),
+            neighbours=entries / space.size,
         )
-        self.columns = ColumnSolver(self._system, options)
         self.close = destroy_with(self, self.columns.destroy, parts.space.comm)
 
     @property
@@ -109,8 +87,8 @@ class Model:
     @functools.cached_property
     def factors(self) -> FormFactors:
         """The factors of the residual and the Dirichlet data that show events."""
-        integrands = [i.integrand() for i in self._parts.equation.residual.form.integrals()]
-        values = [interpolant.expression for interpolant, _ in self._parts.boundary.expressions]
+        integrands = [i.integrand() for t in self._parts.residual for i in t.form.integrals()]
+        values = [interpolant.expression for interpolant, *_ in self._parts.boundary.expressions]
         return FormFactors([*integrands, *values], self.inputs)
 
     def random_modes(self) -> list[np.ndarray]:
@@ -165,35 +143,30 @@ class Model:
         """Return for each stage the first of those in a row with its Jacobian, if any are alike."""
         found: list[int | None] = [0]
         for number, pair in enumerate(itertools.pairwise(stages if self.linear else []), start=1):
-            found.append(found[-1] if self._system.same_operator(*pair) else number)
+            found.append(
+                found[-1] if self._parts.dependence.same(self.space.comm, *pair) else number
+            )
         lasting = self.uniform or len(set(found)) <= (len(stages) + 1) // 2
         return found if self.linear and lasting else [None] * len(stages)
 
     def summary(self, findings: Findings) -> Findings:
         """Return what the solves of all groups have shown."""
-        own = replace(findings, bent=[], complaints=findings.complaints | self.columns.complaints)
-        return Findings.of_all(self.layout.across.allgather(own))
+        return Findings.of_all(self.layout.across.allgather(self.columns.merged(findings)))
 
     def bent_stages(self, findings: Findings, stages: list[Data]) -> list[bool]:
         """Tell for each stage whether some group found it too nonlinear to start from a guess."""
         flags = np.array([findings.is_bent(data) for data in stages], dtype=float)
         return (total(self.layout.across, flags) > 0).tolist()
 
-    def centred(self, vectors: np.ndarray, findings: Findings) -> np.ndarray:
-        """Return vectors (owned, k) without the constants that some solves found free."""
-        for level in self._system.levels:
-            if level.pin in findings.pins:
-                vectors = level.centred(self.space.comm, vectors)
-        return vectors
-
     @functools.cached_property
     def twins(self) -> list[list[np.ndarray]]:
         """The fields, in groups of one element, as their owned DOFs in an order that they share."""
         groups: dict[object, list[np.ndarray]] = {}
-        for part in fields_of(self.space.V):
+        for block, part in ((b, part) for b in self.space.blocks.values() for part in b.parts):
             dofs, first = np.unique(cell_dofs(part), return_index=True)
-            owned = dofs < self.space.owned
-            groups.setdefault(part.ufl_element(), []).append(dofs[owned][np.argsort(first[owned])])
+            owned = dofs < block.owned
+            rows = block.rows.start + dofs[owned][np.argsort(first[owned])]
+            groups.setdefault((part.mesh.ufl_domain(), part.ufl_element()), []).append(rows)
         return list(groups.values())
 
     def fixed_values(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -213,44 +186,9 @@ class Model:
         compressed: bool = False,
     ) -> Linearisation:
         """Assemble one sample's Jacobian, for states whose norm is that of `weights` times them."""
-        system, fixed, across = self._system, self._parts.boundary.dofs, self.layout.across
-        system.load(data, sample, past)
-        sums, diagonal = np.empty((2, self.space.owned))
-
-        def inspect() -> None:
-            sums[:] = scaling.multiply(system.matrix, 1 / weights[:, None], absolute=True)[:, 0]
-            diagonal[:] = system.diagonal()
-
-        with np.errstate(all="ignore"):
-            frozen = self.columns.frozen(state, inspect, compressed=compressed)
-        np.nan_to_num(sums, copy=False, posinf=0)
-        inverses = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
-        gains = np.where(system.free, inverses, weights)
-        constraints = self.space.field_sums(1.0 * (diagonal == 0) * system.free) > 0
-
-        @np.errstate(all="ignore")
-        def multiply(vectors: np.ndarray) -> np.ndarray:
-            mine = vectors[:, portion(across, vectors.shape[1])]
-            product = stack(across, frozen.multiply(mine).T).T
-            product[fixed] = vectors[fixed]
-            # A derivative such as that of sqrt(u) can be infinite where the residual is fine.
-            return np.nan_to_num(product, copy=False, posinf=0, neginf=0)
-
-        @np.errstate(all="ignore")
-        def divided(solve: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
-            return stack(across, solve(rows[portion(across, len(rows))]))
-
-        return Linearisation(
-            multiply=multiply,
-            solve=frozen.solve,
-            duals=functools.partial(divided, frozen.duals),
-            gains=gains,
-            sums=sums,
-            free=system.free,
-            constraints=constraints,
-            work=max(across.allgather(frozen.work)),
-            compressed=across.bcast(frozen.compressed),
-        )
+        self.columns.load(data, sample, past)
+        given = self.columns, self._parts, self.layout.across, state, weights
+        return Linearisation(*given, compressed=compressed)
 
     def chosen_rows(
         self,
@@ -259,9 +197,10 @@ class Model:
         frame: np.ndarray,
         size: int,
         stages: list[Data],
+        quadrature: Quadrature,
     ) -> ChosenRows:
         """Return the equations at a few DOFs; see `ChosenRows`."""
-        return ChosenRows(self._parts, points, gains, frame, size, stages)
+        return ChosenRows(self._parts, points, gains, frame, size, stages, quadrature)
 
     def all_rows(self, frame: np.ndarray, size: int, stages: list[Data]) -> AllRows:
         """Return the equations at all DOFs; see `AllRows`."""
@@ -283,14 +222,15 @@ class Model:
 
     def has_constraints(self, data: Data, state: np.ndarray) -> bool:
         """Tell whether some free DOF has no time derivative, or some equation has none."""
-        system = self._system
+        (action,) = self.columns.solves
+        system = action.system
         noise = np.random.default_rng(0).uniform(0.5, 1, len(state))
         size = self.space.field_rms(state)[self.space.field]
         state = state + 1e-3 * noise * np.where(size > 0, size, 1)
         products = []
         for sigma in (0.0, 1e60):  # With z = u, only the mass matrix changes with sigma.
             past = np.array([state * (slot != "v") for slot in self.slots])
-            system.load(data | {self.inputs.sigma: np.array([sigma])}, 0, past)
+            self.columns.load(data | {self.inputs.sigma: np.array([sigma])}, 0, past)
             matrix = system.raw_jacobian(state)
             rows = scaling.multiply(matrix, noise[:, None], absolute=True)
             transposed = matrix.copy().transpose()

@@ -12,7 +12,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur._facade import Facade, record_of
-from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.fem.blocks import same_space
 from dolfinx_tdbcur.lowrank.layout import together
 
 Mean: TypeAlias = float | fem.Function | Callable[[np.ndarray], np.ndarray]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from dolfinx import fem
@@ -16,18 +16,27 @@ _CANCELLED = 1e-12  # Weights whose sum is this small a share of their sizes sum
 
 
 def parameter_table(
-    samples: Mapping[Terminal, ArrayLike | RandomField], u: fem.Function, t: fem.Constant | None
+    samples: Mapping[Terminal, ArrayLike | RandomField],
+    more: Mapping[Terminal, RandomField],
+    unknowns: Collection[fem.Function],
+    t: fem.Constant | None,
 ) -> tuple[dict[Terminal, RandomInput], np.ndarray | None]:
-    """Return each random input's place in the table (s, d), and the table if there is one."""
+    """Return each random input's place in the table (s, d), and the table if there is one.
+
+    The user's `samples` are followed by `more`.
+    """
     if not isinstance(samples, Mapping):
         raise TypeError(
             "samples must map each random fem.Constant to its values, as in samples={xi: array}."
         )
     random, tables, start = {}, [], 0
-    for position, (item, values) in enumerate(samples.items()):
+    for position, (item, values) in enumerate({**samples, **more}.items()):
         what = f"the random input number {position} ({item})"
-        if item is u or item is t:
-            raise ValueError("Neither the unknown nor t can be in samples. Use initial= for u.")
+        if item in {*unknowns, t}:
+            raise ValueError(
+                "Neither the unknown, previous, another function that a step writes, nor t can be "
+                "in samples. Use initial= for a random start."
+            )
         if isinstance(item, fem.Constant) and not isinstance(values, RandomField):
             table, modes, mean = sample_table(values, item.ufl_shape, what), None, None
         elif isinstance(item, fem.Function) and isinstance(values, RandomField):

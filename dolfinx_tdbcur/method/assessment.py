@@ -203,7 +203,7 @@ class Assessor:
             if plan.saved or plan.watched or plan is snapshots.plans[-1]:
                 errors = validation.errors(entry, basis.vectors(found[:, entry].T), norm)[0]
                 errors -= NOISY * snapshots.noise[entry] / norm.sizes
-                worst = max(worst, errors.max() / (setting.options.tol or 1.0))
+                worst = max(worst, errors[basis.space.shown].max() / (setting.options.tol or 1.0))
         log, found = self.log, solved.outputs[:, np.searchsorted(samples, validation.samples)]
         for sizes, reduced, exact in zip(self._sizes, found, validation.outputs, strict=False):
             log = log.validated(setting.outputs, sizes, (reduced, exact))

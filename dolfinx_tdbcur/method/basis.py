@@ -49,7 +49,7 @@ class Basis:
         self.sizes = np.maximum(sizes, ABSENT)
         self.weights = np.sqrt(space.mass) / self.sizes[space.field]
         self.rows = layout.rows(space.owned)
-        self.labels = space.labels[: space.owned][self.rows]
+        self.labels = space.labels[self.rows]
         self.part = np.zeros((len(self.labels), 0))
         self.at_once = memory.at_once(space)
         self._maps: tuple[weakref.ref[np.ndarray], list[np.ndarray]] | None = None

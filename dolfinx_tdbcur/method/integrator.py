@@ -293,14 +293,16 @@ class LowRank:
         )
         points = model.points if model else np.zeros(0, dtype=int)
         wasted = taken.wasted + checks.solves - len(checks.samples) * len(plans)
-        steps = []
+        steps, shown_fields = [], setting.model.space.shown
         for j, plan in enumerate(plans):
             ranks, spectrum = truncation.ranks[width * j], truncation.spectra[width * j]
             record = StepRecord(
                 t=plan.end,
                 rank=ranks.shown,
                 singular_values=tuple(spectrum.values[: ranks.shown].tolist()),
-                error_estimate=tuple(np.maximum(errors[j].error, inherited[j]).tolist()),
+                error_estimate=tuple(
+                    np.maximum(errors[j].error, inherited[j, shown_fields]).tolist()
+                ),
                 columns=len(snapshots),
                 basis_size=model.size if model else taken.advanced.basis.size,
                 rows=len(points),

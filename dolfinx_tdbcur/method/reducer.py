@@ -81,7 +81,10 @@ class Reducer:
     @property
     def _splittable(self) -> bool:
         """Whether fields may get vectors of their own. A constraint would then need more."""
-        return self.basis.space.fields > 1 and not self._snapshots.summary.constraints
+        constrained = (
+            self._snapshots.summary.constraints or self._snapshots.setting.model.sequential
+        )
+        return self.basis.space.fields > 1 and not constrained
 
     @property
     def final_size(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,70 +12,71 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_type
 
 from dolfinx_tdbcur.errors import caller_level
-from dolfinx_tdbcur.fem import measures
+from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.blocks import is_real
 from dolfinx_tdbcur.fem.boundary import same_values
+from dolfinx_tdbcur.fem.forms import measures
+from dolfinx_tdbcur.fem.forms.submeshes import Meshes, mesh_of, spaces_in
 from dolfinx_tdbcur.fem.kernels.programs import INTEGRAL_KINDS
-from dolfinx_tdbcur.fem.space import same_space
-from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
-
-_BLOCKED = (
-    "Blocked forms are not supported. Put the fields into one space with "
-    "basix.ufl.mixed_element, use ufl.split(u), and add the forms."
-)
+from dolfinx_tdbcur.problem.derivative import terminals_in
 
 
-def check_unknown(u: Any) -> None:
-    """Check that the unknown is one real function on a whole space."""
-    if isinstance(u, (list, tuple)):
-        raise TypeError(_BLOCKED)
+def unknowns_in(u: Any) -> list[fem.Function]:
+    """Check the unknown, or a list of them."""
+    functions = list(u) if isinstance(u, (list, tuple)) and u else [u]
+    for function in functions:
+        check_unknown(function, "The unknown")
+    if len(set(functions)) < len(functions):
+        raise ValueError("A function stands twice among the unknowns. Give each field its own.")
+    return functions
+
+
+def check_unknown(u: Any, name: str) -> None:
+    """Check that a function which a step writes is real, and on a whole space."""
     if not isinstance(u, fem.Function):
         raise TypeError(
-            f"The unknown must be a fem.Function, not {type(u).__name__}. Write F with a "
-            "fem.Function in place of a trial function, even if the PDE is linear."
+            f"{name} must be a fem.Function, not {type(u).__name__}. If F has a trial function, "
+            "pass the fem.Function that takes the solution."
         )
     V = u.function_space
     if len(V.component()):
-        raise ValueError("The unknown is a view, u.sub(i). Pass the whole function.")
+        raise ValueError(f"{name} is a view, u.sub(i). Pass the whole function.")
     if u.dtype != np.float64 or V.mesh.geometry.x.dtype != np.float64:
-        raise TypeError("The unknown and its mesh must be real float64. Remove their dtype=.")
+        raise TypeError(f"{name} and its mesh must be real float64. Remove their dtype=.")
+    if is_real(V):
+        compat.require_real_unknowns()
 
 
-def check_form(form: Any, u: fem.Function, name: str) -> None:
-    """Check the residual, F, or a bilinear form such as J."""
-    arity, V = 1 if name == "F" else 2, u.function_space
-    if isinstance(form, (list, tuple)):
-        raise TypeError(_BLOCKED)
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} must be a UFL form, not {type(form).__name__}. Pass the integrand times a "
-            "measure, without fem.form(...) or `== 0`."
+def check_form(form: ufl.Form, meshes: Meshes, name: str) -> None:
+    """Check what a form reads, and where it integrates."""
+    check_terminals(form, name)
+    for integral in form.integrals():
+        inner = [V for x in terminals_in(integral.integrand()) for V in spaces_in(x)]
+        spaces = [*inner, *spaces_in(integral.integrand())]
+        meshes.require(mesh_of(integral.ufl_domain()), spaces, name)
+    measures.check_kinds(form, name, set(INTEGRAL_KINDS) - {"ridge"})
+
+
+def check_solved_for(forms: Iterable[ufl.Form], unknowns: Sequence[ufl.Coefficient]) -> None:
+    """Refuse an unknown that no equation holds."""
+    read = {x for form in forms for x in terminals_in(form)}
+    for position, u in enumerate(unknowns):
+        if u not in read:
+            which = "the unknown" if len(unknowns) == 1 else f"the unknown at index {position}"
+            raise ValueError(
+                f"F does not hold {which}, nor a trial function for it. Write F in that very "
+                "function, or pass the one that it is written in."
+            )
+
+
+def check_pointwise(expression: Any, name: str, msh: mesh.Mesh | None = None) -> None:
+    """Check an expression that is to be interpolated, perhaps from functions on one mesh alone."""
+    check_terminals(expression, name)
+    if msh and any(V.ufl_domain() != msh.ufl_domain() for V in spaces_in(expression)):
+        raise ValueError(
+            f"{name} involves more than one mesh, which is not supported. Interpolate the other "
+            "mesh's data onto the unknown's mesh."
         )
-    terms = [_arguments(integral.integrand()) for integral in form.integrals()]
-    arguments = set().union(*terms)
-    if any(argument.part() is not None for argument in arguments):
-        raise TypeError(_BLOCKED)
-    if not terms or any({a.number() for a in term} != set(range(arity)) for term in terms):
-        needs = (
-            "a test function and no trial function. In F, write the unknown as a fem.Function, and "
-            "multiply every term by the test function",
-            "a test and a trial function in every term. Write it with ufl.TrialFunction, or by "
-            "ufl.derivative",
-        )
-        raise ValueError(f"{name} has the wrong arity: it must hold {needs[arity - 1]}.")
-    if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
-        raise ValueError(f"The test and trial functions of {name} must be on u.function_space.")
-    check_terminals(form, V.mesh, name)
-    measures.check_kinds(form, V.mesh, name, set(INTEGRAL_KINDS) - {"ridge"})
-
-
-def _arguments(integrand: Any) -> set[Any]:
-    parts = [integrand, *(marker.operand for marker in markers_in(integrand))]
-    return {argument for part in parts for argument in extract_type(part, ufl.Argument)}
-
-
-def check_pointwise(expression: Any, msh: mesh.Mesh, name: str) -> None:
-    """Check an expression that is to be interpolated."""
-    check_terminals(expression, msh, name)
     on_facets = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
     if any(extract_type(expression, kind) for kind in on_facets):
         raise ValueError(
@@ -121,23 +122,11 @@ def check_no_aliases(terminals: list[Any], per_sample: list[Any]) -> None:
             )
 
 
-def check_terminals(item: Any, msh: mesh.Mesh, name: str) -> None:
-    """Check that a form or an expression reads DOLFINx objects on one mesh."""
+def check_terminals(item: Any, name: str) -> None:
+    """Check that a form or an expression reads DOLFINx's real, whole functions and constants."""
     terminals = terminals_in(item)
     if not all(isinstance(terminal, (fem.Function, fem.Constant)) for terminal in terminals):
         raise TypeError(f"{name} holds a symbol with no value. Use fem.Function and fem.Constant.")
-    domains = list(ufl.domain.extract_domains(item)) if not isinstance(item, ufl.Form) else []
-    if isinstance(item, ufl.Form):
-        for integral in item.integrals():
-            domains += [integral.ufl_domain(), *ufl.domain.extract_domains(integral.integrand())]
-    domains += [
-        f.function_space.mesh.ufl_domain() for f in terminals if isinstance(f, fem.Function)
-    ]
-    if any(domain != msh.ufl_domain() for domain in domains):
-        raise ValueError(
-            f"{name} involves more than one mesh, which is not supported. Interpolate the other "
-            "mesh's data onto the unknown's mesh, and use tagged subdomains in place of submeshes."
-        )
     for terminal in terminals:
         if terminal.dtype != np.float64:
             raise TypeError(f"{name} holds {terminal.dtype} data. Make them real float64.")

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
 
 import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
+
+Item = TypeVar("Item", Expr, ufl.Form)
 
 
 class TimeDerivative(ufl.Coefficient):
@@ -67,7 +71,20 @@ def terminals_in(item: Expr | ufl.Form) -> list[fem.Function | fem.Constant]:
     return found
 
 
-def order_in(item: Expr | ufl.Form, u: fem.Function) -> int:
-    """Return the highest time derivative of `u` in a form or an expression."""
+def arguments_in(item: Expr | ufl.Form) -> set[ufl.Argument]:
+    """Return the test and trial functions of a form or an expression, inside Dt too."""
+    inner = (arguments_in(marker.operand) for marker in markers_in(item))
+    return set(extract_type(item, ufl.Argument)).union(*inner)
+
+
+def substituted(item: Item, mapping: Mapping[Any, Any]) -> Item:
+    """Replace terminals in a form or an expression, inside Dt too."""
+    inner = {marker: Dt(substituted(marker.operand, mapping)) for marker in markers_in(item)}
+    return ufl.replace(item, {**inner, **mapping})
+
+
+def order_in(item: Expr | ufl.Form, unknowns: Collection[fem.Function]) -> int:
+    """Return the highest time derivative of some unknowns in a form or an expression."""
     operands = [marker.operand for marker in markers_in(item)]
-    return max((1 + order_in(e, u) for e in operands if u in set(terminals_in(e))), default=0)
+    moving = [e for e in operands if not set(unknowns).isdisjoint(terminals_in(e))]
+    return max((1 + order_in(e, unknowns) for e in moving), default=0)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
@@ -10,8 +11,8 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_tdbcur.fem.data import Inputs
-from dolfinx_tdbcur.fem.equation import switched_by
-from dolfinx_tdbcur.problem.derivative import TimeDerivative, markers_in, order_in
+from dolfinx_tdbcur.fem.equation import Assigning, Solving, Table, switched_by
+from dolfinx_tdbcur.problem.derivative import TimeDerivative, arguments_in, markers_in, order_in
 
 
 @dataclass(frozen=True)
@@ -30,31 +31,36 @@ class Differencing:
 
 
 def is_whole(marker: TimeDerivative, inputs: Inputs) -> bool:
-    """Tell whether differencing an operand as a whole is other than differencing the unknown."""
-    operand, u = marker.operand, inputs.unknown
-    if operand is u or markers_in(operand) or u not in set(extract_coefficients(operand)):
+    """Tell whether differencing an operand as a whole is other than differencing the unknowns."""
+    operand, unknowns = marker.operand, set(inputs.unknowns.functions)
+    held = unknowns.intersection(extract_coefficients(operand))
+    if operand in unknowns or markers_in(operand) or not held:
         return False
-    slope = expand_derivatives(ufl.derivative(operand, u, ufl.Coefficient(u.function_space)))
+    slopes = [ufl.derivative(operand, u, ufl.Coefficient(u.function_space)) for u in held]
+    read = {f for slope in slopes for f in extract_coefficients(expand_derivatives(slope))}
     timed = inputs.time is not None and inputs.time in set(extract_constants(operand))
-    return timed or u in {*extract_coefficients(slope), *switched_by(operand)}
+    return timed or not unknowns.isdisjoint(read | switched_by(operand))
 
 
 class _Differences:
     """The values of time derivatives at a stage, and at the start of its step."""
 
     def __init__(self, inputs: Inputs, how: Differencing, second: bool) -> None:
-        self._inputs, self._how = inputs, how
-        u, z, sigma = inputs.state, inputs.past("z"), inputs.sigma
-        rate, acceleration = (ufl.Coefficient(u.function_space) for _ in range(2))
-        self._chain = ((inputs.unknown, rate), (rate, acceleration))
+        self._inputs, self._how, sigma = inputs, how, inputs.sigma
         self._gains = [2 * sigma if second and how.trapezoidal else sigma, sigma]
-        self.now = inputs.copies | {rate: self._gains[0] * (u - z)}
-        if second:
-            self.now[rate] -= inputs.past("v") if how.trapezoidal else 0 * u
-            self.now[acceleration] = sigma * (self.now[rate] - inputs.past("v"))
+        self._rates: dict[Expr, Expr] = {}  # Of each unknown, and of its rate.
+        self.now, at_start = dict(inputs.copies), {}
+        for block, unknown in enumerate(inputs.unknowns.functions):
+            u, z = inputs.states[block], inputs.past("z", block)
+            rate, acceleration = (ufl.Coefficient(u.function_space) for _ in range(2))
+            self._rates |= {unknown: rate, rate: acceleration}
+            self.now[rate], at_start[unknown] = self._gains[0] * (u - z), z
+            if second:
+                at_start[rate] = v = inputs.past("v", block)
+                self.now[rate] -= v if how.trapezoidal else 0 * u
+                self.now[acceleration] = sigma * (self.now[rate] - v)
         earlier = inputs.earlier_copies() if how.trapezoidal else {}
-        self.then = {item: earlier.get(value, value) for item, value in self.now.items()}
-        self.then |= {inputs.unknown: z} | ({rate: inputs.past("v")} if second else {})
+        self.then = {item: earlier.get(value, value) for item, value in self.now.items()} | at_start
 
     def of(self, form: ufl.Form, values: dict[Expr, Expr]) -> dict[Expr, Expr]:
         """Return the value of each Dt in a form, at `now` or `then`."""
@@ -70,18 +76,19 @@ class _Differences:
         result = ufl.replace(operand, inputs.copies)
         # The trial function stands for the change of the new value alone.
         for k in range(0 if extract_arguments(operand) else self._how.values):
-            value, weight, time = inputs.single(k)
-            earlier = {inputs.unknown: value} | ({} if inputs.time is None else {inputs.time: time})
+            weight, time = inputs.single(k)
+            earlier = {u: inputs.past(str(k), b) for b, u in enumerate(inputs.unknowns.functions)}
+            earlier |= {} if inputs.time is None else {inputs.time: time}
             result -= weight * ufl.replace(operand, inputs.copies | earlier)
         return inputs.sigma * result
 
     def _by_chain(self, marker: TimeDerivative) -> Expr:
         inner, t = markers_in(marker.operand), self._inputs.time
-        if marker.operand is self._inputs.unknown:
-            return self._chain[0][1]
+        if marker.operand in self._rates:
+            return self._rates[marker.operand]
         operand = ufl.replace(marker.operand, {m: self._by_chain(m) for m in inner})
         result = ufl.zero(*operand.ufl_shape)
-        for function, rate in self._chain:
+        for function, rate in self._rates.items():
             if function in set(extract_coefficients(operand)):
                 result += expand_derivatives(ufl.derivative(operand, function, rate))
         if t is not None and t in extract_constants(operand):
@@ -92,34 +99,48 @@ class _Differences:
         return result
 
 
-def stage_forms(
-    F: ufl.Form, J: ufl.Form | None, inputs: Inputs, how: Differencing
-) -> tuple[ufl.Form, ufl.Form | None]:
-    """Return a stage's residual, and the user's Jacobian if that is not simply its derivative."""
-    u, trial = inputs.state, ufl.TrialFunction(inputs.state.function_space)
-    differences = _Differences(inputs, how, order_in(F, inputs.unknown) == 2)
-    if J is not None and _is_derivative(J, F, inputs.unknown):
-        J = None  # Known to be exact, it needs no iteration to confirm a solution.
+def staged(
+    action: Solving | Assigning, inputs: Inputs, how: Differencing, order: int
+) -> Solving | Assigning:
+    """Return an action of a stage, in the private copies. A `J` that is the derivative goes."""
+    if isinstance(action, Assigning):
+        return replace(action, value=ufl.replace(action.value, inputs.copies))
+    differences, jacobian = _Differences(inputs, how, order == 2), action.jacobian
+    if jacobian is not None and _is_derivative(jacobian, action, inputs):
+        jacobian = None  # Known to be exact, it needs no iteration to confirm a solution.
 
     def put(form: ufl.Form, values: dict[Expr, Expr], rates: dict[Expr, Expr]) -> ufl.Form:
         if extract_type(form, ufl.classes.VariableDerivative):
             form = expand_derivatives(form)  # ufl.diff(f, Dt(u)) needs the placeholder.
         return ufl.replace(form, values | rates)
 
-    rates = differences.of(F, differences.now)
-    residual, jacobian = put(F, differences.now, rates), None
-    if J is not None:
-        jacobian = put(J, differences.now, differences.of(J, differences.now))
-        if not any(holds_argument(marker) for marker in markers_in(J)):
-            twin = ufl.Coefficient(u.function_space)
-            apart = {marker: ufl.replace(rate, {u: twin}) for marker, rate in rates.items()}
-            mass = ufl.derivative(put(F, differences.now, apart), twin, trial)
-            jacobian += ufl.replace(mass, {twin: u})
+    def at(form: ufl.Form, values: dict[Expr, Expr]) -> ufl.Form:
+        return put(form, values, differences.of(form, values))
+
+    def completed(table: Table) -> Table:
+        """Add what the scheme adds to the user's bilinear forms."""
+        result = {place: at(form, differences.now) for place, form in table.items()}
+        massless = not any(arguments_in(m) for form in table.values() for m in markers_in(form))
+        for (i, F), j in itertools.product(action.residual, action.blocks):
+            u, more = inputs.states[j], []
+            trial, twin = ufl.TrialFunction(u.function_space), ufl.Coefficient(u.function_space)
+            if massless:
+                rates = differences.of(F, differences.now)
+                apart = {marker: ufl.replace(rate, {u: twin}) for marker, rate in rates.items()}
+                mass = ufl.derivative(put(F, differences.now, apart), twin, trial)
+                more.append(ufl.replace(mass, {twin: u}))
+            if how.trapezoidal:
+                more.append(ufl.derivative(at(F, differences.then), u, trial))
+            for form in (form for form in more if not form.empty()):
+                result[i, j] = result[i, j] + form if (i, j) in result else form
+        return result
+
+    residual = [(i, at(F, differences.now)) for i, F in action.residual]
     if how.trapezoidal:
-        earlier = put(F, differences.then, differences.of(F, differences.then))
-        residual += earlier
-        jacobian = None if jacobian is None else jacobian + ufl.derivative(earlier, u, trial)
-    return residual, jacobian
+        pairs = zip(residual, action.forms, strict=True)
+        residual = [(i, now + at(F, differences.then)) for (i, now), F in pairs]
+    jacobian, preconditioner = (t and completed(t) for t in (jacobian, action.preconditioner))
+    return replace(action, residual=residual, jacobian=jacobian, preconditioner=preconditioner)
 
 
 def stage_functional(
@@ -139,20 +160,23 @@ def stage_functional(
         form = expand_derivatives(form)
     result = ufl.replace(form, {marker: ufl.replace(rate, users) for marker, rate in rates.items()})
     wholes = how.values and any(is_whole(marker, inputs) for marker in markers)
-    return result, order_in(form, inputs.unknown) < max(order, 1) and not wholes
+    return result, order_in(form, inputs.unknowns.functions) < max(order, 1) and not wholes
 
 
-def holds_argument(marker: TimeDerivative, number: int = 1) -> bool:
-    """Tell whether a Dt holds the trial function, or the test function (number 0)."""
-    own = any(argument.number() == number for argument in extract_arguments(marker.operand))
-    return own or any(holds_argument(inner, number) for inner in markers_in(marker.operand))
+def _is_derivative(J: Table, action: Solving, inputs: Inputs) -> bool:
+    """Tell whether `J` is `ufl.derivative` of a solve's residual, term for term."""
 
+    def identities(table: Table) -> dict[tuple[int, int], tuple[str, list[int]]]:
+        forms = {place: expand_derivatives(form) for place, form in table.items()}
+        return {
+            place: (form.signature(), [id(x) for x in (*form.coefficients(), *form.constants())])
+            for place, form in forms.items()
+            if not form.empty()
+        }
 
-def _is_derivative(J: ufl.Form, F: ufl.Form, u: ufl.Coefficient) -> bool:
-    """Tell whether `J` is `ufl.derivative(F, u)`, term for term."""
-
-    def identity(form: ufl.Form) -> tuple[str, list[int]]:
-        form = expand_derivatives(form)
-        return form.signature(), [id(item) for item in (*form.coefficients(), *form.constants())]
-
-    return identity(J) == identity(ufl.derivative(F, u, ufl.TrialFunction(u.function_space)))
+    unknowns = [(j, inputs.unknowns.functions[j]) for j in action.blocks]
+    derived = {
+        (i, j): ufl.derivative(F, u, ufl.TrialFunction(u.function_space))
+        for (i, F), (j, u) in itertools.product(action.residual, unknowns)
+    }
+    return len(action.residual) == len(unknowns) and identities(J) == identities(derived)

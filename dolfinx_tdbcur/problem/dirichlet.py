@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.errors import caller_level
-from dolfinx_tdbcur.fem.boundary import ExpressionCondition, dofs_of, same_values
-from dolfinx_tdbcur.fem.space import cell_dofs, unroll
+from dolfinx_tdbcur.fem.blocks import cell_dofs, unroll
+from dolfinx_tdbcur.fem.boundary import Condition, ExpressionCondition, same_values
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem import checks
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
@@ -47,23 +47,23 @@ class DirichletBC:
         value: A UFL expression of `x`, the time constant and the random inputs.
         dofs: The DOFs, as `fem.locate_dofs_topological` or `fem.locate_dofs_geometrical` give
             them for `V`, or for the pair of `V` and its collapsed space.
-        V: The unknown's space (the default), or a subspace of it.
+        V: The space of an unknown, or a subspace of it. With one unknown, that is the default.
     """
 
     def __init__(self, value: Any, dofs: Any, V: fem.FunctionSpace | None = None) -> None:
         self.value, self.dofs, self.V = value, dofs, V
 
 
-def conditions(bcs: Any, u: fem.Function) -> list[fem.DirichletBC | ExpressionCondition]:
+def conditions(bcs: Any, unknowns: list[fem.Function]) -> list[Condition]:
     """Check the user's `bcs`: one condition, or a list."""
     single = isinstance(bcs, (fem.DirichletBC, DirichletBC))
-    return [_checked(bc, u) for bc in ([bcs] if single else bcs or ())]
+    return [_checked(bc, unknowns) for bc in ([bcs] if single else bcs or ())]
 
 
-def warn_of_empty(checked: list[fem.DirichletBC | ExpressionCondition], comm: MPI.Comm) -> None:
+def warn_of_empty(checked: list[Condition], comm: MPI.Comm) -> None:
     """Warn of the conditions that have no DOFs on any rank. Collective."""
     # A rank may leave out a condition that is empty there.
-    ranks = comm.allgather([len(dofs_of(condition)) for condition in checked])
+    ranks = comm.allgather([len(condition.dofs) for condition in checked])
     with together(comm):
         if comm.rank or len({len(counts) for counts in ranks}) > 1:
             return
@@ -76,28 +76,28 @@ def warn_of_empty(checked: list[fem.DirichletBC | ExpressionCondition], comm: MP
             )
 
 
-def _checked(bc: object, u: fem.Function) -> fem.DirichletBC | ExpressionCondition:
+def _checked(bc: object, unknowns: list[fem.Function]) -> Condition:
     if isinstance(bc, fem.DirichletBC):
-        _require_subspace(bc._cpp_object.function_space, u.function_space)
-        if same_values(bc._cpp_object.value, u):
+        if any(same_values(bc._cpp_object.value, u) for u in unknowns):
             raise ValueError(
                 "The value of a Dirichlet condition is the unknown itself. Give it a function of "
                 "its own, such as u.copy()."
             )
-        return bc
+        return Condition(_block_of(bc._cpp_object.function_space, unknowns), bc)
     if not isinstance(bc, DirichletBC):
         raise TypeError(f"bcs holds a {type(bc).__name__}; use fem.dirichletbc or DirichletBC.")
-    condition = _resolve(bc, u.function_space)
-    checks.check_pointwise(condition.value, u.function_space.mesh, "A DirichletBC")
-    if u in set(terminals_in(condition.value)) or markers_in(condition.value):
+    if bc.V is None and len(unknowns) > 1:
+        raise ValueError("With several unknowns, a DirichletBC needs its space. Pass it as V.")
+    V = unknowns[0].function_space if bc.V is None else bc.V
+    block, condition = _block_of(V._cpp_object, unknowns), _resolve(bc, V)
+    checks.check_pointwise(condition.value, "A DirichletBC", V.mesh)
+    if not set(unknowns).isdisjoint(terminals_in(condition.value)) or markers_in(condition.value):
         raise ValueError("A DirichletBC cannot hold the unknown or Dt. Impose it weakly, by ds.")
-    return condition
+    return Condition(block, condition)
 
 
-def _resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCondition:
-    """Check a condition against the unknown's space, and number its DOFs as that space does."""
-    V = whole if condition.V is None else condition.V
-    _require_subspace(V._cpp_object, whole)
+def _resolve(condition: DirichletBC, V: fem.FunctionSpace) -> ExpressionCondition:
+    """Check a condition against its space, and number its DOFs as the whole space does."""
     value = as_expression(condition.value, V.value_shape, "The value of a DirichletBC")
     dofs = np.atleast_1d(condition.dofs)
     if (dofs.size and dofs.dtype.kind not in "iu") or dofs.shape[:-1] not in ((), (2,)):
@@ -115,10 +115,17 @@ def _resolve(condition: DirichletBC, whole: fem.FunctionSpace) -> ExpressionCond
     return ExpressionCondition(value, dofs, V)
 
 
-def _require_subspace(space: Any, whole: fem.FunctionSpace) -> None:
-    """Refuse a condition on a C++ space that is not part of the unknown's."""
-    if not whole._cpp_object.contains(space):
+def _block_of(space: Any, unknowns: list[fem.Function]) -> int:
+    """Return the unknown of whose space a C++ space is a part."""
+    found = [k for k, u in enumerate(unknowns) if u.function_space._cpp_object.contains(space)]
+    if not found:
         raise ValueError(
             "A Dirichlet condition is on another space than the unknown's, such as a collapsed "
             "one. Use u.function_space or one of its subspaces, V.sub(i)."
         )
+    if len(found) > 1:
+        raise ValueError(
+            "A Dirichlet condition is on a space that several unknowns share, so it could mean "
+            "any of them. Give each a space of its own, by V.clone()."
+        )
+    return found[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from mpi4py import MPI
 
@@ -14,10 +14,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.fem.blocks import Blocks, cell_dofs, local_size, owned_size
 from dolfinx_tdbcur.fem.data import Data, Inputs, holding
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
-from dolfinx_tdbcur.fem.space import Space, cell_dofs, owned_size, same_space
+from dolfinx_tdbcur.fem.space import Block, Space
 from dolfinx_tdbcur.inputs.random_field import LinearField, RandomField, field_on
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.selection import locate
@@ -26,6 +27,7 @@ from dolfinx_tdbcur.problem.dirichlet import as_expression
 from dolfinx_tdbcur.results.state import State
 
 Entries = Callable[[np.ndarray], np.ndarray]
+Dofs = TypeVar("Dofs", Block, Space)
 
 
 @dataclass(frozen=True)
@@ -54,22 +56,22 @@ class InitialMatrix:
 
 
 @dataclass(frozen=True)
-class InitialData:
-    """Checked initial data.
+class InitialData(Generic[Dofs]):
+    """Checked initial data, of one block or of all.
 
     Attributes:
         build: Evaluates them, given the space, the inputs and the data at the first time.
         count: Their number of samples, if they fix it.
         expressions: The UFL that they read.
         field: The random field that they are, with coordinates of its own.
-        source: The user's function or callable, if they are one.
+        sources: The user's functions and callables among them.
     """
 
-    build: Callable[[Space, Inputs, Data], InitialMatrix]
+    build: Callable[[Dofs, Inputs, Data], InitialMatrix]
     count: int | None = None
     expressions: tuple[Any, ...] = ()
     field: LinearField | None = None
-    source: object = None
+    sources: tuple[object, ...] = ()
 
     @property
     def by_sample(self) -> bool:
@@ -93,13 +95,16 @@ class InitialData:
         return table if self.field is None else np.hstack([table, self.field.coordinates])
 
 
-def initial_data(
-    initial: Any, u: fem.Function, t: fem.Constant | None, random: dict[Any, Any]
-) -> InitialData:
-    """Check the user's `initial`."""
-    V = u.function_space
+def of_block(
+    initial: Any,
+    V: fem.FunctionSpace,
+    written: set[fem.Function],
+    t: fem.Constant | None,
+    random: dict[Any, Any],
+) -> InitialData[Block]:
+    """Check the user's data for one block, given the functions that a step writes."""
     if isinstance(initial, State):
-        if not same_space(initial.function_space, V):
+        if not record_of(initial).blocks.same_as(Blocks.of(V)):
             raise ValueError("The initial state belongs to another function space than u's.")
         return _known(record_of(initial).factors)
     if isinstance(initial, RandomField):
@@ -119,24 +124,29 @@ def initial_data(
     if isinstance(initial, numbers.Real):
         initial = np.full(V.value_shape, float(initial))
     expression = as_expression(initial, V.value_shape, "initial")
-    checks.check_pointwise(expression, V.mesh, "initial")
-    if u in set(derivative.terminals_in(expression)) or derivative.markers_in(expression):
+    checks.check_pointwise(expression, "initial", V.mesh)
+    if written.intersection(derivative.terminals_in(expression)) or derivative.markers_in(
+        expression
+    ):
         raise ValueError("initial cannot be an expression of the unknown. Use a copy, u.copy().")
     return InitialData(lambda *at: _from_expression(expression, *at), expressions=(expression,))
 
 
-def _known(factors: Factors, field: LinearField | None = None) -> InitialData:
+def _known(factors: Factors, field: LinearField | None = None) -> InitialData[Block]:
     matrix = InitialMatrix.of_factors(factors)
     return InitialData(lambda *_: matrix, factors.coefficients.shape[1], (), field)
 
 
 def _repeated(column: np.ndarray, inputs: Inputs) -> InitialMatrix:
-    return InitialMatrix.of_factors(Factors(column, np.ones((1, len(inputs.parameters)))))
+    factors = Factors(column, np.ones((1, len(inputs.parameters))))
+    return InitialMatrix(lambda samples: column.repeat(len(samples), axis=1), factors=factors)
 
 
-def _deterministic(function: Callable[[Inputs, Data], fem.Function], source: object) -> InitialData:
-    def build(space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
-        column = function(inputs, data).x.array[: space.owned, None].copy()
+def _deterministic(
+    function: Callable[[Inputs, Data], fem.Function], source: object
+) -> InitialData[Block]:
+    def build(block: Block, inputs: Inputs, data: Data) -> InitialMatrix:
+        column = function(inputs, data).x.array[: block.owned, None].copy()
         if not np.isfinite(column).all():
             raise ValueError(
                 "The initial data are not finite. Note that a callable is evaluated once for all "
@@ -144,7 +154,7 @@ def _deterministic(function: Callable[[Inputs, Data], fem.Function], source: obj
             )
         return _repeated(column, inputs)
 
-    return InitialData(build, source=source)
+    return InitialData(build, sources=(source,))
 
 
 def _renumbered(source: fem.Function, V: fem.FunctionSpace) -> fem.Function:
@@ -155,7 +165,7 @@ def _renumbered(source: fem.Function, V: fem.FunctionSpace) -> fem.Function:
 
 def _from_callable(
     source: Any, V: fem.FunctionSpace, t: fem.Constant | None, random: list[Any]
-) -> InitialData:
+) -> InitialData[Block]:
     if V.ufl_element().is_mixed:
         raise TypeError(
             "DOLFINx cannot interpolate a callable into a mixed space. Pass initial as "
@@ -172,9 +182,8 @@ def _from_callable(
     return _deterministic(interpolate, source)
 
 
-def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:
-    owned = owned_size(V)
-    local = owned + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData[Block]:
+    owned, local = owned_size(V), local_size(V)
     if array.ndim != 2 or len(array) not in (owned, local) or array.shape[1] == 0:
         fits = array.ndim == 2 and array.shape[1] in (owned, local)
         hint = (
@@ -193,17 +202,17 @@ def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData:
     return InitialData(lambda *_: matrix, array.shape[1])
 
 
-def _from_expression(expression: Any, space: Space, inputs: Inputs, data: Data) -> InitialMatrix:
+def _from_expression(expression: Any, block: Block, inputs: Inputs, data: Data) -> InitialMatrix:
     private = ufl.replace(expression, inputs.copies)
-    interpolant = Interpolant(private, space.V)
-    every = np.arange(space.owned)
+    interpolant = Interpolant(private, block.V)
+    every = np.arange(block.owned)
     whole = PatchInputs(interpolant.patch(MPI.COMM_SELF, every, every, len(every)), inputs, data)
     if set(derivative.terminals_in(expression)).isdisjoint(inputs.users_random):
         return _repeated(whole.evaluate(np.array([0])).copy(), inputs)
 
     def rows(points: np.ndarray) -> Entries:
-        mine, dofs = locate(space.labels[: space.owned], points)
-        patch = interpolant.patch(space.comm, dofs, np.flatnonzero(mine), len(points))
+        mine, dofs = locate(block.labels[: block.owned], points)
+        patch = interpolant.patch(block.comm, dofs, np.flatnonzero(mine), len(points))
         return PatchInputs(patch, inputs, data).evaluate
 
     return InitialMatrix(whole.evaluate, rows, expressions=(private,), data=data)

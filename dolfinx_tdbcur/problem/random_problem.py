@@ -5,18 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur._facade import Facade, record_of
-from dolfinx_tdbcur.fem import measures
-from dolfinx_tdbcur.fem.boundary import ExpressionCondition, random_source
-from dolfinx_tdbcur.fem.data import Inputs, RandomInput
+from dolfinx_tdbcur.fem.boundary import random_source
+from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.equation import Solving
 from dolfinx_tdbcur.inputs.samples import normalised_weights, parameter_table
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.problem import checks, dirichlet, time_terms
+from dolfinx_tdbcur.problem import checks, time_terms
+from dolfinx_tdbcur.problem import starts as initial_data
+from dolfinx_tdbcur.problem.actions import Assign, Solve, stated_solve
+from dolfinx_tdbcur.problem.body import Step, of_body, of_one_solve
 from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
-from dolfinx_tdbcur.problem.initial import InitialData, initial_data
 from dolfinx_tdbcur.problem.statement import Statement
 
 
@@ -27,11 +28,14 @@ class RandomProblem(Facade[Statement]):
     functions and constants are read anew at every step.
 
     Args:
-        F: The residual, a UFL form with a test function. It has `Dt`, unless `previous` or `steady`
-            is given.
-        u: The unknown.
+        F: The residual, a UFL form with a test function; or `F == 0`; or `a == L`, or a form with a
+            trial function, whose solution `u` takes. For several unknowns, it is a form on a
+            `ufl.MixedFunctionSpace`, a list of forms, or a table `a`. It has `Dt`, unless
+            `previous` or `steady` is given.
+        u: The unknown, or a list of them. Then `initial`, `initial_rate` and `previous` are lists.
         samples: For each random `fem.Constant` an array (s, *shape), one sample a row, and for
             each random `fem.Function` a `RandomField`.
+        L: The right side, if `F` is the left one.
         initial: A UFL expression, which may hold the random inputs; a `fem.Function`; a callable
             as for `interpolate`; a `RandomField`; an earlier state; or an array (n, s) over the
             DOFs that this rank owns. It is used as given, even where the Dirichlet data differ.
@@ -51,17 +55,19 @@ class RandomProblem(Facade[Statement]):
             leave that term out to have it derived.
         P: A bilinear form from which the preconditioner is built, in place of the Jacobian. Its
             mass term is given as that of `J`.
+        entity_maps: As for `fem.form`, if the forms hold functions on submeshes.
     """
 
     def __init__(
         self,
-        F: ufl.Form,
-        u: fem.Function,
+        F: Any,
+        u: fem.Function | Sequence[fem.Function],
         *,
         samples: Mapping[Any, Any],
+        L: Any = None,
         initial: Any = None,
         initial_rate: Any = None,
-        previous: fem.Function | None = None,
+        previous: fem.Function | Sequence[fem.Function | None] | None = None,
         dt: fem.Constant | None = None,
         steady: bool = False,
         bcs: Sequence[Any] = (),
@@ -69,58 +75,68 @@ class RandomProblem(Facade[Statement]):
         weights: Any = None,
         update: Callable[[float], object] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
-        J: ufl.Form | None = None,
-        P: ufl.Form | None = None,
+        J: Any = None,
+        P: Any = None,
+        entity_maps: Any = None,
     ) -> None:
-        checks.check_unknown(u)
-        V = u.function_space
-        named = {"F": F} | {name: form for name, form in (("J", J), ("P", P)) if form is not None}
-        with together(V.mesh.comm):
-            for name, form in named.items():
-                checks.check_form(form, u, name)
-            forms = measures.with_common_tags(list(named.values()))
-            named = dict(zip(named, forms, strict=True))
-            checks.check_time(t, update)
-            random, table = parameter_table(samples, u, t)
-            conditions = dirichlet.conditions(bcs, u)
-            order = time_terms.checked_order(forms, u, previous, steady, initial_rate)
-            starts = _starts(
-                u.copy() if steady and initial is None else initial, initial_rate, u, t, random
-            )
-            parameters = table
-            for start in sorted(starts, key=lambda start: start.count is None):
-                parameters = start.complete(parameters)
-            assert parameters is not None
-            weights = normalised_weights(weights, len(parameters))
-            values = [c.value for c in conditions if isinstance(c, ExpressionCondition)]
-            values += [expression for start in starts for expression in start.expressions]
-            read = [x for part in (*forms, *values) for x in terminals_in(part)]
-            plain = [bc for bc in conditions if isinstance(bc, fem.DirichletBC)]
-            candidates, per_sample = [*random, *([] if t is None else [t])], [u, *random]
-            if previous is not None:
-                in_data = [x for part in values for x in terminals_in(part)]
-                if isinstance(previous, fem.Function):
-                    in_data += [random_source(bc, [previous]) for bc in plain]
-                time_terms.check_previous(previous, forms[0], u, list(random), in_data)
-                per_sample.append(previous)
-            checks.check_no_aliases(read, per_sample)
-            silent = update or V.mesh.comm.rank
-            if dt is not None:
-                time_terms.check_step(dt, candidates, None if silent else read)
-                candidates.append(dt)
-            read += [x for bc in plain if (x := random_source(bc, candidates)) is not None]
-            checks.check_all_used(read, random, None if silent else t)
-        if any(form.integrals_by_type("interior_facet") for form in forms):
-            measures.require_ghost_cells(V.mesh)
-        measures.warn_of_empty_tags(forms[0], V.mesh, "F")
-        dirichlet.warn_of_empty(conditions, V.mesh.comm)
-        inputs = Inputs(u, [*read, *candidates], random, parameters, t, update, previous, dt)
-        inside = [x for marker in markers_in(F) for x in terminals_in(marker.operand)]
-        frozen = [item for item in inside if item not in {u, t, *random}]
-        self._record = Statement(
-            V, forms[0], named.get("J"), named.get("P"), order, bool(steady), inputs,
-            conditions, starts, weights, dict(petsc_options or {}), frozen,
-        )  # fmt: skip
+        solve = stated_solve(
+            F, u, L=L, bcs=bcs, J=J, P=P, entity_maps=entity_maps, petsc_options=petsc_options
+        )
+        functions, listed = solve.functions, not isinstance(u, fem.Function)
+        with together(functions[0].function_space.mesh.comm):
+            earlier = time_terms.previous_functions(previous, solve, listed=listed)
+            step = of_one_solve(solve, earlier, listed=listed)
+            order = time_terms.checked_order(step, steady, initial_rate, stated=bool(earlier))
+            checks.check_solved_for(step.forms, functions)
+            if initial is None and not steady:
+                raise TypeError(
+                    "The problem needs initial=, the state at the first time, such as 0.0."
+                )
+            starts = [initial_data.by_block(initial, functions, "initial", listed=listed)]
+            if order == 2:
+                rate = initial_data.by_block(initial_rate, functions, "initial_rate", listed=listed)
+                starts.append(rate)
+            self._record = _statement(
+                step, starts, samples=samples, t=t, dt=dt, update=update, weights=weights,
+                order=order, steady=bool(steady),
+            )  # fmt: skip
+            time_terms.check_previous(self._record)
+
+    @classmethod
+    def from_step(
+        cls,
+        body: Sequence[Solve | Assign],
+        *,
+        samples: Mapping[Any, Any],
+        initial: Any = None,
+        keep: Sequence[fem.Function] | None = None,
+        t: fem.Constant | None = None,
+        dt: fem.Constant | None = None,
+        update: Callable[[float], object] | None = None,
+        weights: Any = None,
+    ) -> RandomProblem:
+        """State a problem by the body of its time loop.
+
+        Args:
+            body: What the loop does in one step, in its order.
+            samples: As for `RandomProblem`.
+            initial: Maps functions that the body writes to their data, given as for
+                `RandomProblem`; or an earlier state. The others start as they are now.
+            keep: The functions that states hold and `tol` covers; by default all that the body
+                writes.
+            t: The constant that stands for the time at the end of the step.
+            dt: The constant from which the body reads the length of the step.
+            update: `update(t)` is called before each step to set deterministic data.
+            weights: As for `RandomProblem`.
+        """
+        step, start = of_body(body, initial, keep)
+        problem = cls.__new__(cls)
+        with together(step.blocks.comm):
+            problem._record = _statement(
+                step, [start], samples=samples, t=t, dt=dt, update=update, weights=weights,
+                order=0, steady=not step.unknowns.previous,
+            )  # fmt: skip
+        return problem
 
 
 def statement_of(problem: object) -> Statement:
@@ -130,17 +146,51 @@ def statement_of(problem: object) -> Statement:
     return record_of(problem)
 
 
-def _starts(
-    initial: object,
-    rate: object,
-    u: fem.Function,
+def _statement(
+    step: Step,
+    starts: list[list[Any]],
+    *,
+    samples: Mapping[Any, Any],
     t: fem.Constant | None,
-    random: dict[fem.Function | fem.Constant, RandomInput],
-) -> list[InitialData]:
-    if initial is None:
-        raise TypeError("The problem needs initial=, the state at the first time, such as 0.0.")
-    starts = [initial_data(initial, u, t, random)]
-    try:
-        return starts if rate is None else [*starts, initial_data(rate, u, t, random)]
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"initial_rate is given as initial is, and is unsound: {error}") from None
+    dt: fem.Constant | None,
+    update: Callable[[float], object] | None,
+    weights: Any,
+    order: int,
+    steady: bool,
+) -> Statement:
+    """Check the inputs of a step, given the initial data of each block, and then their rates."""
+    checks.check_time(t, update)
+    unknowns = step.unknowns
+    starts, fields, keys = initial_data.with_fields_as_inputs(starts, unknowns.functions)
+    random, parameters = parameter_table(samples, fields, unknowns.every, t)
+    initial = initial_data.checked(starts, unknowns, t, random)
+    for start in sorted(initial, key=lambda start: start.count is None):
+        parameters = start.complete(parameters)
+    assert parameters is not None
+
+    forms = [form for a in step.actions if isinstance(a, Solving) for form in a.every_form]
+    values = [*step.expressions, *(value for start in initial for value in start.expressions)]
+    read = [x for part in (*forms, *values) for x in terminals_in(part)]
+    checks.check_no_aliases(read, [*unknowns.every, *random])
+    candidates, silent = [*random, *([] if t is None else [t])], update or step.blocks.comm.rank
+    if dt is not None:
+        time_terms.check_step(dt, candidates, None if silent else read)
+        candidates.append(dt)
+    plain = [c.given for c in step.conditions if isinstance(c.given, fem.DirichletBC)]
+    read += [x for bc in plain if (x := random_source(bc, candidates)) is not None]
+    checks.check_all_used(read, random, None if silent else t)
+
+    inside = [
+        x for form in step.forms for dt_ in markers_in(form) for x in terminals_in(dt_.operand)
+    ]
+    return Statement(
+        step=step,
+        order=order,
+        steady=steady,
+        inputs=Inputs(unknowns, [*read, *candidates], random, parameters, t, update, dt),
+        initial=initial,
+        weights=normalised_weights(weights, len(parameters)),
+        frozen=[item for item in inside if item not in {*unknowns.functions, t, *random}],
+        samples=samples,
+        keys=keys,
+    )

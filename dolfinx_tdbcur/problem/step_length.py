@@ -18,6 +18,8 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.equation import Solving
+from dolfinx_tdbcur.problem.blocked import summed
 
 _MOST_TERMS = 400  # A product with more is not multiplied out.
 _SAME = 1e-4  # A length that was typed with five digits, as 0.033333, is the step.
@@ -72,8 +74,10 @@ class _Term:
 class _Expansion:
     """Multiplies integrands out."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._states = {inputs.unknown: "new", inputs.previous: "old"}
+    def __init__(self, inputs: Inputs, blocks: range) -> None:
+        unknowns = inputs.unknowns
+        self._states = dict.fromkeys([*unknowns.functions, *unknowns.previous.values()], "old")
+        self._states |= {unknowns.functions[block]: "new" for block in blocks}
         self._values = {
             item: ufl.as_tensor(item.value.tolist()) if item.ufl_shape else float(item.value)
             for item in inputs.deterministic
@@ -97,7 +101,7 @@ class _Expansion:
     def _whole(self, node: classes.Expr) -> _Term:
         """Return a node as a single term without factors."""
         if node in self._states:
-            return _Term((hash("state"),), frozenset([self._states[node]]))
+            return _Term((hash(node.ufl_element()),), frozenset([self._states[node]]))
         if isinstance(node, (classes.MultiIndex, classes.Label)):
             return _Term((hash(_components(node)),))
         if not node.ufl_operands:
@@ -195,8 +199,8 @@ def _shared(counts: list[Counter[_Factor]]) -> Counter[_Factor]:
     return found
 
 
-def _groups(F: ufl.Form, inputs: Inputs) -> list[_Group]:
-    expansion, found = _Expansion(inputs), defaultdict(list)
+def _groups(F: ufl.Form, expansion: _Expansion) -> list[_Group]:
+    found = defaultdict(list)
     for integral in F.integrals():
         for term in expansion.terms(integral.integrand()):
             found[integral.integral_type(), integral.subdomain_id(), term.operator].append(term)
@@ -272,15 +276,20 @@ class _Lengths:
         )
 
 
-def other_length(F: ufl.Form, inputs: Inputs, size: float) -> float | None:
-    """Return the length of step that F seems to hold, if it is not `size`."""
-    groups = _groups(F, inputs)
-    mixed = inputs.unknown.ufl_element().is_mixed
+def other_length(solves: list[Solving], inputs: Inputs, size: float) -> float | None:
+    """Return the length of step that some solves seem to hold, if it is not `size`."""
+    rows = [
+        _groups(F, _Expansion(inputs, solve.blocks))
+        for solve in solves
+        for _, F in summed(solve.residual)
+    ]
+    groups, unknowns = [group for row in rows for group in row], inputs.unknowns.functions
+    mixed = len(unknowns) > 1 or unknowns[0].ufl_element().is_mixed
     # The load steps of a rate-independent law may have any length. Such a law switches.
     loaded = inputs.time is not None or inputs.update is not None
     yields = loaded and mixed and any("switch" in group.reads for group in groups)
     suspects = []
-    for differences, others in _equations(groups):
+    for differences, others in (pair for row in rows for pair in _equations(row)):
         lengths = _Lengths.of(differences, others)
         if any(_is_step(x, size) for x in lengths.left + lengths.common):
             return None

@@ -4,35 +4,40 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.errors import caller_level
+from dolfinx_tdbcur.fem.blocks import same_space
+from dolfinx_tdbcur.fem.boundary import random_source
 from dolfinx_tdbcur.fem.data import Inputs
-from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.fem.equation import Assigning, Solving
+from dolfinx_tdbcur.problem.actions import StatedSolve
+from dolfinx_tdbcur.problem.body import Step
 from dolfinx_tdbcur.problem.derivative import markers_in, order_in, terminals_in
-from dolfinx_tdbcur.problem.differences import holds_argument
+from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.problem.step_length import other_length
 
 Terminal: TypeAlias = fem.Function | fem.Constant
 
 
-def checked_order(
-    forms: Sequence[ufl.Form], u: fem.Function, previous: object, steady: bool, initial_rate: object
-) -> int:
-    """Return the order in time of the first form, which is 0 if it has no `Dt` of the unknown."""
-    order = order_in(forms[0], u)
-    if any(holds_argument(marker, 0) for form in forms for marker in markers_in(form)):
-        raise ValueError("Dt holds the test function. Write Dt(u) * v, not Dt(u * v).")
+def checked_order(step: Step, steady: bool, initial_rate: object, *, stated: bool) -> int:
+    """Return the order in time, 0 without `Dt`. The user may have `stated` a `previous`."""
+    order = max(order_in(form, step.unknowns.functions) for form in step.forms)
+    if steady and step.unknowns.previous and not stated:
+        raise ValueError(
+            "F has a trial function, and holds the unknown too, so one solve would be one step of "
+            "Picard's iteration. Write the unknown in place of the trial function."
+        )
     if order > 2:
         raise ValueError(
             "F has a third time derivative, which is not supported. Write a system on a mixed "
             "space, with Dt(u) = w as its first equation."
         )
-    if not order and previous is None and not steady:
+    if not (order or step.unknowns.previous or steady):
         raise ValueError(
             "F has no time derivative of the unknown. Write it as Dt(u) * v * dx, and choose the "
             "scheme in solve; or keep your own difference, such as (u - u_old) / dt, and pass "
@@ -50,28 +55,49 @@ def checked_order(
     return order
 
 
-def check_previous(
-    previous: object, F: ufl.Form, u: fem.Function, random: Sequence[Terminal], data: list[Terminal]
-) -> None:
-    """Check the function for the state before, given all that boundary and initial data read."""
-    if not isinstance(previous, fem.Function):
-        raise TypeError("previous must be the fem.Function that F reads the last state from.")
-    if previous is u or previous in set(random):
-        raise ValueError("previous must be a function of its own, not u or a random input.")
-    if not same_space(previous.function_space, u.function_space):
+def previous_functions(
+    previous: Any, solve: StatedSolve, *, listed: bool
+) -> dict[int, fem.Function]:
+    """Check `previous`, and return its functions by their unknowns."""
+    if previous is None:
+        return {}
+    count = len(solve.functions)
+    if listed and not (isinstance(previous, (list, tuple)) and len(previous) == count):
         raise ValueError(
-            "previous must be on the unknown's space. Put internal variables into one mixed space "
-            "with the other fields, and take their old values from ufl.split(previous)."
+            f"previous must be a list of {count}, with a function for each unknown in their order, "
+            "or None for one whose last state F does not read."
         )
-    if previous not in set(terminals_in(F)):
+    found = {k: f for k, f in enumerate(previous if listed else [previous]) if f is not None}
+    for k, function in found.items():
+        if not isinstance(function, fem.Function):
+            raise TypeError("previous must be the fem.Function that F reads the last state from.")
+        others = [f for j, f in (*enumerate(solve.functions), *found.items()) if j != k]
+        if function in {*solve.symbols, *others}:
+            raise ValueError("previous must be a function of its own, not u or a random input.")
+        if not same_space(function.function_space, solve.functions[k].function_space):
+            raise ValueError(
+                "previous must be on the unknown's space. For internal variables, or for several "
+                "earlier states, write the loop's body for RandomProblem.from_step."
+            )
+    if {x for F in solve.solving.forms for x in terminals_in(F)}.isdisjoint(found.values()):
         raise ValueError(
             "F does not read the function passed as previous. Use that very object in F, or leave "
             "previous= out."
         )
-    if previous in {*data, *(x for marker in markers_in(F) for x in terminals_in(marker.operand))}:
+    return found
+
+
+def check_previous(problem: Statement) -> None:
+    """Refuse `previous` anywhere but in the form."""
+    step, previous = problem.step, problem.step.unknowns.previous.values()
+    inside = [marker.operand for form in step.forms for marker in markers_in(form)]
+    values = [*step.expressions, *(x for start in problem.initial for x in start.expressions)]
+    read = [x for part in (*values, *inside) for x in terminals_in(part)]
+    plain = [c.given for c in step.conditions if isinstance(c.given, fem.DirichletBC)]
+    if not {*read, *(random_source(bc, previous) for bc in plain)}.isdisjoint(previous):
         raise ValueError(
             "previous may stand in F alone, and outside Dt: not in bcs or in an initial "
-            "expression. Use a copy for initial data, and impose such a condition weakly."
+            "expression. Use a copy for initial data, and from_step for such a condition."
         )
 
 
@@ -92,30 +118,43 @@ def check_step(dt: object, others: Sequence[Terminal], read: list[Terminal] | No
         )
 
 
-def warn_of_own_step(F: ufl.Form, inputs: Inputs, sizes: Sequence[float], *, asked: bool) -> None:
-    """Warn if F, which has no Dt, may hold a length of its own that is not that of the steps.
+def warn_of_levels(problem: Statement) -> None:
+    """Warn that steps of unequal length may not suit a body that reads several earlier states."""
+    step, earlier = problem.step, problem.step.unknowns.previous
+    copies = [a for a in step.actions if isinstance(a, Assigning) and a.copy]
+    levels = any(a.block in earlier and a.value in set(earlier.values()) for a in copies)
+    if levels and step.blocks.comm.rank == 0:
+        warnings.warn(
+            "The body reads the states of several earlier steps, and the steps are not all of one "
+            "length. If its formula takes them to be, it loses its order, or is wrong. Choose a dt "
+            "that divides the span, without time_tol.",
+            stacklevel=caller_level(),
+        )
+
+
+def warn_of_own_step(problem: Statement, sizes: Sequence[float], *, asked: bool) -> None:
+    """Warn if forms that have no Dt may hold a length of their own that is not that of the steps.
 
     Args:
-        F: The form.
-        inputs: The problem's.
+        problem: The problem.
         sizes: The lengths that steps have, or that the user asked for.
         asked: The user gave a length, and gets another.
     """
-    if inputs.previous is None or inputs.step is not None:
-        return
-    if inputs.unknown.function_space.mesh.comm.rank:
+    step, inputs = problem.step, problem.inputs
+    if not step.unknowns.previous or inputs.step is not None or step.blocks.comm.rank:
         return
     shortest, longest = min(sizes), max(sizes)
     remedy = "make that a fem.Constant, and pass it as RandomProblem(..., dt=constant)."
-    if shortest < longest and (asked or _may_hold_one(F, inputs, sizes)):
+    if shortest < longest and (asked or _may_hold_one(step, inputs, sizes)):
         warnings.warn(
             f"The steps are {shortest:.6g} to {longest:.6g} long, or were asked to be, but F is "
             f"not told their length. If it holds one, the result is wrong: {remedy}",
             stacklevel=caller_level(),
         )
         return
+    solves = [action for action in step.actions if isinstance(action, Solving)]
     for size in {shortest, longest}:
-        if (length := other_length(F, inputs, size)) is not None:
+        if (length := other_length(solves, inputs, size)) is not None:
             warnings.warn(
                 f"F seems to hold a step of length {length:.6g}, but solve steps by dt = "
                 f"{size:.6g}, and F is not told so. If that number stands for the step, the "
@@ -125,11 +164,13 @@ def warn_of_own_step(F: ufl.Form, inputs: Inputs, sizes: Sequence[float], *, ask
             return
 
 
-def _may_hold_one(F: ufl.Form, inputs: Inputs, sizes: Sequence[float]) -> bool:
+def _may_hold_one(step: Step, inputs: Inputs, sizes: Sequence[float]) -> bool:
     # Load steps of a rate-independent law may have any length.
     if inputs.time is None and inputs.update is None:
         return True
-    held = [float(x) for x in ufl.algorithms.extract_type(F, ufl.classes.RealValue)]
-    held += [float(c.value) for c in F.constants() if not c.ufl_shape and c is not inputs.time]
+    parts = [*step.forms, *(a.value for a in step.actions if isinstance(a, Assigning))]
+    held = [float(x) for F in parts for x in ufl.algorithms.extract_type(F, ufl.classes.RealValue)]
+    constants = (c for F in parts for c in terminals_in(F) if isinstance(c, fem.Constant))
+    held += [float(c.value) for c in constants if not c.ufl_shape and c is not inputs.time]
     lengths = np.array([*set(sizes)])
     return any(np.isclose(x, [lengths, 1 / lengths], atol=0).any() for x in held if x != 1)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.spatial
 from dolfinx import fem, mesh
 
-from dolfinx_tdbcur.fem.space import cell_dofs
+from dolfinx_tdbcur.fem.blocks import cell_dofs
 from dolfinx_tdbcur.lowrank.layout import stack
 from dolfinx_tdbcur.results import spaces
 from dolfinx_tdbcur.results.points import push_forward

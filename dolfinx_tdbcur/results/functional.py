@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
@@ -17,13 +17,14 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_tdbcur.fem import measures
-from dolfinx_tdbcur.fem.data import Data, Inputs, RandomInput, holding, values_of
+from dolfinx_tdbcur.fem.blocks import Blocks, same_space
+from dolfinx_tdbcur.fem.data import Data, Inputs, Level, RandomInput, holding, values_of, whole_of
+from dolfinx_tdbcur.fem.forms import measures, quadrature_fields
+from dolfinx_tdbcur.fem.forms.submeshes import Meshes, by_mesh, mesh_of, spaces_in
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
 from dolfinx_tdbcur.fem.kernels.programs import INTEGRAL_KINDS, form_program
-from dolfinx_tdbcur.fem.rows.patch import Outputs, Patch, PatchData
-from dolfinx_tdbcur.fem.space import same_space
+from dolfinx_tdbcur.fem.rows.patch import Cells, Outputs, Patch, PatchData
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results.files.figures import figure
@@ -124,16 +125,24 @@ def views(comm: MPI.Comm, terminals: list[Terminal], owner: Terminal) -> list[Te
     return [item for item, count in zip(terminals, anywhere, strict=True) if count]
 
 
-def _check(V: fem.FunctionSpace, form: ufl.Form, u: fem.Function) -> list[Terminal]:
+def _check(
+    blocks: Blocks, form: ufl.Form, unknowns: list[fem.Function], meshes: Meshes
+) -> list[Terminal]:
     """Return the functions and constants of a sound functional."""
     if not isinstance(form, ufl.Form) or form.arguments() or form.empty():
         raise TypeError(
             "The functional must be a UFL form with no test or trial function, such as "
             "u * ufl.dx, and not yet compiled by fem.form."
         )
-    if not isinstance(u, fem.Function) or not same_space(u.function_space, V):
-        raise ValueError("u must be the fem.Function, on the state's space, that the form holds.")
-    terminals = [*form.coefficients(), *form.constants()]
+    spaces = [u.function_space for u in unknowns if isinstance(u, fem.Function)]
+    if not (
+        len(spaces) == len(unknowns) == len(blocks) and all(map(same_space, spaces, blocks.spaces))
+    ):
+        raise ValueError(
+            "u must be the fem.Function, on the state's space, that the form holds; or a list "
+            "with one for each of the state's functions."
+        )
+    terminals = list(dict.fromkeys(map(whole_of, (*form.coefficients(), *form.constants()))))
     for item in terminals:
         if not isinstance(item, (fem.Function, fem.Constant)):
             raise ValueError(
@@ -142,10 +151,15 @@ def _check(V: fem.FunctionSpace, form: ufl.Form, u: fem.Function) -> list[Termin
             )
         if item.dtype != np.float64:
             raise TypeError(f"The functional holds {item.dtype} data. Make them real float64.")
-    domains = [*form.ufl_domains(), *(f.function_space.ufl_domain() for f in form.coefficients())]
-    if any(domain != V.mesh.ufl_domain() for domain in domains):
-        raise ValueError("The functional must be an integral over the state's mesh, of data on it.")
-    measures.check_kinds(form, V.mesh, "The functional", INTEGRAL_KINDS)
+    for part in by_mesh(form):
+        try:
+            meshes.require(mesh_of(part.ufl_domains()[0]), spaces_in(part), "The functional")
+        except ValueError as error:
+            raise ValueError(
+                "The functional must be an integral over the state's mesh, of data on it, or on "
+                f"meshes that the problem's entity_maps link. {error}"
+            ) from None
+    measures.check_kinds(form, "The functional", INTEGRAL_KINDS)
     return terminals
 
 
@@ -153,9 +167,9 @@ class Functional:
     """A scalar form, checked and compiled for many samples. Making it is collective.
 
     Args:
-        V: The samples' space.
+        V: The samples' space, or their blocks.
         form: The user's form.
-        u: The function in it that stands for the sample.
+        u: The function in it that stands for the sample, or one for each block.
         inputs: The problem's, if they are known.
         fixed: Functions and constants that are data, whatever the problem says.
         staged: It may read the known functions of a stage, such as `previous`.
@@ -163,6 +177,7 @@ class Functional:
     Attributes:
         owners: For each terminal that differs by sample, `u` or the random input that it is, or
             is a part of.
+        parts: The forms that add up to it, each on one mesh, and compiled.
         slots: The slot of each known function that it reads.
         data: The other terminals.
         entities: The number of cells, facets and vertices that the integrals cover.
@@ -172,83 +187,89 @@ class Functional:
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        V: fem.FunctionSpace | Blocks,
         form: ufl.Form,
-        u: fem.Function,
+        u: fem.Function | Sequence[fem.Function],
         inputs: Inputs | None,
         fixed: Iterable[Terminal] = (),
         *,
         staged: bool = False,
     ) -> None:
-        self._V, comm = V, V.mesh.comm
+        self._blocks, unknowns = Blocks.of(V), list(u) if isinstance(u, (list, tuple)) else [u]
+        comm, meshes = self._blocks.comm, inputs.unknowns.meshes if inputs else Meshes()
         with together(comm):
-            terminals = _check(V, form, u)
+            terminals = _check(self._blocks, form, unknowns, meshes)
             (self.form,) = measures.with_common_tags([form])
-        measures.warn_of_empty_tags(self.form, V.mesh, "The functional")
-        if form.integrals_by_type("interior_facet"):
-            measures.require_ghost_cells(V.mesh)
-        unknowns = views(comm, terminals, u)
+        measures.check_entities(self.form, meshes, "The functional")
+        self._levels: dict[Terminal, Level] = {
+            view: ("", block)
+            for block, f in enumerate(unknowns)
+            for view in views(comm, terminals, f)
+        }
+        self.owners = {view: unknowns[block] for view, (_, block) in self._levels.items()}
         known = inputs.known_functions() if inputs and staged else {}
-        self.slots = {item: known[item] for item in terminals if item in known}
-        if not (unknowns or self.slots):
+        self.slots = {item: known[item][0] for item in terminals if item in known}
+        self._levels |= {item: known[item] for item in self.slots}
+        if not self._levels:
             raise ValueError(
                 "The functional does not hold u. Write it in the very function that stands for "
                 "the sample."
             )
-        others = [item for item in terminals if item not in {*unknowns, *fixed, *self.slots}]
-        if inputs and views(comm, others, inputs.unknown):
-            raise ValueError(
-                "The functional holds the problem's unknown, but u is another function. Write it "
-                "in u alone, or pass the unknown as u to the state of all fields."
-            )
-        self.owners = dict.fromkeys(unknowns, u)
+        others = [item for item in terminals if item not in {*self._levels, *fixed}]
         self._random: dict[Terminal, RandomInput] = {}
-        for item, entry in inputs.users_random.items() if inputs else ():
-            for view in views(comm, others, item):
-                self.owners[view], self._random[view] = item, entry
+        if inputs:
+            _refuse_other_unknowns(comm, others, inputs)
+            for item, entry in inputs.users_random.items():
+                for view in views(comm, others, item):
+                    self.owners[view], self._random[view] = item, entry
         self.data = [item for item in terminals if item not in {*self.owners, *self.slots}]
-        lost = set(inputs.copies).difference(inputs.deterministic, fixed) if inputs else set()
-        if held := [item for item in self.data if item in lost]:
-            raise ValueError(
-                f"The functional holds {held[0]}, which differs by sample but has no values in a "
-                "state. Record it by solve(..., outputs=)."
-            )
-        self._affine = not self._random and is_affine(form, [*unknowns, *self.slots])
-
-        self.compiled = compile_form(self.form)
-        program, domains = form_program(self.form, self.compiled, V.mesh)
-        levels = dict.fromkeys(unknowns, "") | self.slots
-        self._levels = {f: levels[f] for f in program.coefficients if f in levels}
-        self.entities = comm.allreduce(sum(len(domain.cells) for domain in domains))
-        cells = np.unique(np.hstack([np.zeros(0, np.int32), *(d.cells.ravel() for d in domains)]))
+        self._affine = not self._random and is_affine(
+            form, [f for f in form.coefficients() if whole_of(f) in self._levels]
+        )
         self.collective = comm.size > 1 and not self._affine
-        one_row = Outputs(np.zeros((len(cells), 1), np.int32), scipy.sparse.csr_matrix([[1.0]]))
-        self._patch = Patch(MPI.COMM_SELF, program, domains, cells, one_row, {})
+
+        forms = [own for part in by_mesh(self.form) for own in quadrature_fields.separated(part)]
+        self.parts = [(own, compile_form(own, meshes.for_dolfinx(own))) for own in forms]
+        self._patches, self.entities = [], 0
+        for own, compiled in self.parts:
+            cells = Cells(*form_program(own, compiled, meshes))
+            self.entities += comm.allreduce(sum(len(domain.cells) for domain in cells.domains))
+            one = Outputs(
+                np.zeros((len(cells.cells), 1), np.int32), scipy.sparse.csr_matrix([[1.0]])
+            )
+            self._patches.append(Patch(MPI.COMM_SELF, cells, one))
 
     def on(self, basis: np.ndarray, times: list[Data]) -> Evaluator:
         """Return the functional of samples in a basis (owned, m), given `data` at some times.
 
         Collective. Each rank keeps the basis on its own cells of the form, and on no others.
         """
-        patch, bases, comm = self._patch, {}, self._V.mesh.comm
-        for f in self._levels:
-            rows = picked(self._V, basis, patch.dofs(f.function_space))
-            bases[f] = patch.take_picked(f.function_space, rows)
+        parts = [self._on(patch, basis, times) for patch in self._patches]
+        return parts[0] if len(parts) == 1 else lambda *at: np.sum([f(*at) for f in parts], axis=0)
+
+    def _on(self, patch: Patch, basis: np.ndarray, times: list[Data]) -> Evaluator:
+        blocks, comm, bases, slots = self._blocks, self._blocks.comm, {}, {}
+        for f in patch.program.coefficients:
+            if level := self._levels.get(whole_of(f)):
+                slots[f], block = level
+                dofs = patch.dofs(f.function_space)
+                rows = picked(blocks.spaces[block], basis[blocks.rows[block]], dofs)
+                bases[f] = patch.take_picked(f.function_space, rows)
         known = PatchData(patch, self._random, *times)
 
         def assembled(k: int, levels: Levels, parameters: np.ndarray) -> np.ndarray:
             def values(f: fem.Function, block: slice) -> np.ndarray:
-                own = levels[self._levels[f]]
+                own = levels[slots[f]]
                 return bases[f][:, : len(own)] @ own[:, block]
 
-            return total(comm, _assemble(known, k, self._levels, values, parameters))
+            return total(comm, _assemble(known, k, slots, values, parameters))
 
         if not self._affine:
             return assembled
         # The value at zero, and then at each mode in each level.
-        names, size = sorted(set(self._levels.values())), basis.shape[1]
+        names, size = sorted(set(slots.values())), basis.shape[1]
         table = np.empty((len(times), 1 + len(names) * size))
-        starts = {f: 1 + size * names.index(name) for f, name in self._levels.items()}
+        starts = {f: 1 + size * names.index(name) for f, name in slots.items()}
         probes = {
             f: np.pad(_HUGE * bases[f], ((0, 0), (start, table.shape[1] - start - size)))
             for f, start in starts.items()
@@ -269,6 +290,23 @@ class Functional:
             return result
 
         return affine
+
+
+def _refuse_other_unknowns(comm: MPI.Comm, terminals: list[Terminal], inputs: Inputs) -> None:
+    """Refuse what a step computes among terminals that would pass for data."""
+    unknowns = inputs.unknowns
+    for function in unknowns.every:
+        if not (held := views(comm, terminals, function)):
+            continue
+        if function in set(unknowns.previous.values()):
+            raise ValueError(
+                f"The functional holds {held[0]}, which differs by sample but has no values in a "
+                "state. Record it by solve(..., outputs=)."
+            )
+        raise ValueError(
+            f"The functional holds the problem's unknown {held[0]}, but u is another function. "
+            "Write it in u alone, or pass all the unknowns as u to the state of all fields."
+        )
 
 
 def _assemble(
@@ -293,17 +331,17 @@ def _assemble(
 
 
 def evaluate(
-    V: fem.FunctionSpace,
+    blocks: Blocks,
     t: float,
     factors: Factors,
     form: ufl.Form,
-    u: fem.Function,
+    u: fem.Function | Sequence[fem.Function],
     origin: Origin | None,
     fixed: list[Terminal],
 ) -> np.ndarray:
     """Return the functional of each sample; see `State.functional`. Collective."""
     inputs = origin.inputs if origin else None
-    functional = Functional(V, form, u, inputs, fixed)
+    functional = Functional(blocks, form, u, inputs, fixed)
     data = {item: values_of(item).copy() for item in functional.data}
     moving = [item for item in data if item not in set(fixed)]
     if moving and inputs is None:
@@ -313,8 +351,8 @@ def evaluate(
             "list in fixed=[...] those whose present values hold for all samples."
         )
     if moving and inputs:
-        present = {item: values_of(item).copy() for item in [u, *inputs.copies]}
-        with together(V.mesh.comm), holding(present | data):
+        present = {item: values_of(item).copy() for item in [*functional.owners, *inputs.copies]}
+        with together(blocks.comm), holding(present | data):
             read = inputs.read(t, lambda: {item: values_of(item) for item in moving})
         data |= {item: read[item] for item in moving}
     parameters = origin.parameters if origin else factors.coefficients.T[:, :0]

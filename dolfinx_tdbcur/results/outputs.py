@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,17 +10,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.data import Data, Inputs, values_of
 from dolfinx_tdbcur.fem.equation import switched_by
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.results import points
 from dolfinx_tdbcur.results.files import figures, forms, storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.files.shares import Divided
 from dolfinx_tdbcur.results.functional import Evaluator, Functional, Terminal
+from dolfinx_tdbcur.results.points import Probes
 from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
@@ -49,26 +49,9 @@ class Staged:
 Staging = Callable[[ufl.Form], Staged]
 
 
-@dataclass(frozen=True)
-class _Points:
-    """Points (k, 3), the shape of a sample's values there, and this rank's share of them."""
-
-    V: fem.FunctionSpace
-    table: np.ndarray
-    shape: tuple[int, ...]
-    found: points.Found
-
-    def on(self, basis: np.ndarray) -> Evaluator:
-        modes = points.evaluate(self.V, basis, self.table, self.found)
-        modes = modes.reshape(len(modes), math.prod(self.shape))
-        return lambda _, levels, __: levels[""].T @ modes[: len(levels[""])]
-
-    def parts(self) -> np.ndarray:
-        """Return the part of a mixed space that each component of the output belongs to."""
-        element, domain = self.V.ufl_element(), self.V.mesh.ufl_domain()
-        parts = element.sub_elements if element.is_mixed else [element]
-        sizes = [math.prod(ufl.FunctionSpace(domain, part).value_shape) for part in parts]
-        return np.tile(np.repeat(np.arange(len(sizes)), sizes), len(self.table))
+def _at_points(probes: Probes, basis: np.ndarray) -> Evaluator:
+    modes = probes.of(basis).reshape(basis.shape[1], probes.present.size)
+    return lambda _, levels, __: levels[""].T @ modes[: len(levels[""])]
 
 
 class Outputs:
@@ -78,7 +61,7 @@ class Outputs:
 
     Args:
         given: For each name, a scalar form or points as `State.at` takes them.
-        V: The unknown's space.
+        V: The unknown's space, or the blocks of all.
         inputs: The problem's.
         staging: For forms that hold `Dt`.
 
@@ -92,11 +75,15 @@ class Outputs:
     """
 
     def __init__(
-        self, given: object, V: fem.FunctionSpace, inputs: Inputs, staging: Staging | None = None
+        self,
+        given: object,
+        V: fem.FunctionSpace | Blocks,
+        inputs: Inputs,
+        staging: Staging | None = None,
     ) -> None:
-        self._V, self._inputs = V, inputs
+        self._blocks, self._inputs = Blocks.of(V), inputs
         self._late: set[str] = set()  # Those that have no value before the first step.
-        self._parts: dict[str, Functional | _Points] = {}
+        self._parts: dict[str, Functional | Probes] = {}
         self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
         self._frozen: dict[object, str] = {}  # The output in whose `Dt` such a key stands.
         self._first: Data = {}
@@ -106,7 +93,9 @@ class Outputs:
                 'outputs must map names to forms or points, as in {"mass": u * ufl.dx, "tip": '
                 f"[1.0, 0.5]}}, and not be a {type(given).__name__}."
             )
-        if given and any(names != list(given) for names in V.mesh.comm.allgather(list(given))):
+        if given and any(
+            names != list(given) for names in self._blocks.comm.allgather(list(given))
+        ):
             raise ValueError("The outputs' names, or their order, differ between MPI ranks.")
         for name, item in (given or {}).items():
             if not isinstance(name, str):
@@ -132,8 +121,10 @@ class Outputs:
         self._switched: list[bool] = []
         owners, of_state, slots = list[int](), list[bool](), set[str]()
         for name, part in self._parts.items():
-            own = part.parts() if isinstance(part, _Points) else np.zeros(1, dtype=int)
-            read = set() if isinstance(part, _Points) else set(part.slots.values())
+            own = np.zeros(1, dtype=int)
+            if isinstance(part, Probes):
+                own = np.tile(part.parts, len(part.table))
+            read = set() if isinstance(part, Probes) else set(part.slots.values())
             self._columns[name] = slice(len(owners), len(owners) + len(own))
             owners.extend(len(self.part_names) + own)
             self.part_names += [name] * (own.max(initial=-1) + 1)
@@ -145,20 +136,18 @@ class Outputs:
         self.of_state = np.array(of_state, dtype=bool)
         self._members = np.equal.outer(owners, range(len(self.part_names))).astype(float)
 
-    def _compiled(self, item: object) -> Functional | _Points:
-        V, inputs = self._V, self._inputs
+    def _compiled(self, item: object) -> Functional | Probes:
+        blocks, inputs = self._blocks, self._inputs
         parts = item if isinstance(item, (list, tuple)) else ()
         numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
         if numeric and isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
-            table, single = points.as_points(V.mesh, np.asarray(item, dtype=float))
-            shape = (*(() if single else (len(table),)), *V.value_shape)
-            return _Points(V, table, shape, points.locate(V.mesh, table))
+            return Probes(blocks, np.asarray(item, dtype=float))
         if not isinstance(item, ufl.Form):
             raise TypeError(
                 "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
                 f"coordinates of points, which give all components; not a {type(item).__name__}."
             )
-        functional = Functional(V, item, inputs.unknown, inputs, staged=True)
+        functional = Functional(blocks, item, inputs.unknowns.functions, inputs, staged=True)
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
@@ -170,7 +159,7 @@ class Outputs:
         if data in self._inputs.stage_constants():
             self._keys[data] = data
         elif data not in self._keys:
-            self._keys[data] = self._inputs.copies.get(data, _private_key(self._V, data))
+            self._keys[data] = self._inputs.copies.get(data, _private_key(data))
         return self._keys[data]
 
     def check_frozen(self, data: Data) -> None:
@@ -178,7 +167,7 @@ class Outputs:
         if not self._frozen:
             return
         self._first = self._first or data
-        with together(self._V.mesh.comm):
+        with together(self._blocks.comm):
             for key, name in self._frozen.items():
                 if not np.array_equal(data[key], self._first[key]):
                     raise ValueError(
@@ -205,16 +194,21 @@ class Outputs:
 
     def named(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """Return each output's values, (..., *its shape), from tables (..., components)."""
-        return {
-            name: table[..., self._columns[name]].reshape(
-                *table.shape[:-1], *(part.shape if isinstance(part, _Points) else ())
-            )
-            for name, part in self._parts.items()
-        }
+        found = {}
+        for name, part in self._parts.items():
+            values, shape = table[..., self._columns[name]], ()
+            if isinstance(part, Probes):
+                present, shape = part.present.ravel(), part.shape
+                values = values if present.all() else np.where(present, values, np.nan)
+            found[name] = values.reshape(*table.shape[:-1], *shape)
+        return found
 
     def joined(self, named: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """Return the tables, (*shape, components), of what `named` gave."""
-        parts = [named[name].reshape(*shape, -1) for name in self._parts]
+        parts = [
+            np.where(part.present.ravel() if isinstance(part, Probes) else True, values, 0)
+            for part, values in ((p, named[k].reshape(*shape, -1)) for k, p in self._parts.items())
+        ]
         return np.concatenate([np.zeros((*shape, 0)), *parts], axis=-1)
 
     def lengths(self, table: np.ndarray) -> np.ndarray:
@@ -230,12 +224,12 @@ class Outputs:
         """Return the outputs of samples in a basis (owned, m), given all the data of some times."""
         data = [{item: one[key] for item, key in self._keys.items()} for one in times]
         bound = [
-            Bound(self._columns[name], part.on(basis), collective=False)
-            if isinstance(part, _Points)
+            Bound(self._columns[name], _at_points(part, basis), collective=False)
+            if isinstance(part, Probes)
             else Bound(self._columns[name], part.on(basis, data), part.collective)
             for name, part in self._parts.items()
         ]
-        size, comm = basis.shape[1], self._V.mesh.comm
+        size, comm = basis.shape[1], self._blocks.comm
         return Tabulator(comm, bound, self.slots, size, len(times), self.width)
 
     def of_vectors(
@@ -252,7 +246,7 @@ class Outputs:
     ) -> np.ndarray:
         """Return the size of each part's terms: its change if each DOF changes by its own size."""
         data = self._inputs.of_stage(_SLOW, (1.0,), (0.0,)) | data
-        random, nudges = np.random.default_rng(self._V.mesh.comm.rank), _NUDGES[:, None]
+        random, nudges = np.random.default_rng(self._blocks.comm.rank), _NUDGES[:, None]
         moves = nudges * random.uniform(-1, 1, (len(nudges), len(state))) * (np.abs(state) + least)
         states = np.vstack([state, state + moves])
         past = np.tile(state, (len(self.slots), len(states), 1))
@@ -304,7 +298,7 @@ class Outputs:
         """
         if not self:
             return {}
-        order, data = DofOrder(self._V), data or self._present()
+        order, data = DofOrder(self._blocks), data or self._present()
         rough = [
             order.from_reference_cells(1 + figures.scattered(order.share, k) / 4)
             for k in range(_PROBES)
@@ -317,16 +311,16 @@ class Outputs:
         for name, values in self.named(table).items():
             part, found = self._parts[name], [1.0]  # UFL adds and drops factors of 1 and -1.
             if isinstance(part, Functional):
-                form = settled(part.form)  # As `describe` stores it.
-                found += map(float, ufl.algorithms.extract_type(form, ufl.classes.RealValue))
-                constants = [c for c in form.constants() if c in self._keys]
-                found += [x for c in constants for x in data[self._keys[c]]]
+                for form in (settled(form) for form, _ in part.parts):  # As `describe` stores it.
+                    found += map(float, ufl.algorithms.extract_type(form, ufl.classes.RealValue))
+                    constants = [c for c in form.constants() if c in self._keys]
+                    found += [x for c in constants for x in data[self._keys[c]]]
             result[name] = {
                 "shape": list(values.shape[1:]),
                 "values": figures.figure(values),
                 "numbers": [figures.figure(np.abs([x])) for x in found],
             }
-        return self._V.mesh.comm.bcast(result)
+        return self._blocks.comm.bcast(result)
 
     @staticmethod
     def differs(stored: Header, mine: Header) -> str | None:
@@ -356,11 +350,11 @@ class Outputs:
         """
         times = times or [self.read()]
         own = {item: [data[self._keys[item]] for data in times] for item in self._own}
-        writer = forms.Writer(self._V, self._inputs, own)
+        writer = forms.Writer(self._blocks, self._inputs, own)
         parts: list[Header] = []
         for name, part in self._parts.items():
-            if isinstance(part, _Points):
-                several = len(part.shape) > len(self._V.value_shape)
+            if isinstance(part, Probes):
+                several = not part.single
                 parts.append({"name": name, "points": writer.add(part.table), "several": several})
                 continue
             try:
@@ -374,21 +368,21 @@ class Outputs:
 
     @classmethod
     def rebuilt(
-        cls, header: Header, file: storage.Reader, V: fem.FunctionSpace, inputs: Inputs
+        cls, header: Header, file: storage.Reader, V: fem.FunctionSpace | Blocks, inputs: Inputs
     ) -> Outputs:
         """Return the outputs that `describe` gave, for the same problem on any partition.
 
         The file holds their arrays. `read` gives the data of the first time.
         """
-        given: dict[str, object] = {}
+        given, blocks = dict[str, object](), Blocks.of(V)
         try:
-            reader = forms.Reader(V, inputs, header["own"], file)
+            reader = forms.Reader(blocks, inputs, header["own"], file)
             for part in header["parts"]:
                 if "form" in part:
                     given[part["name"]] = reader.form(part["form"])
                 else:
                     table = reader.array(part["points"])
-                    lone = table[0, 0] if V.mesh.geometry.dim == 1 else table[0]
+                    lone = table[0, 0] if blocks.spaces[0].mesh.geometry.dim == 1 else table[0]
                     given[part["name"]] = table if part["several"] else lone
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise ValueError(
@@ -404,6 +398,7 @@ class Outputs:
         return outputs
 
 
-def _private_key(V: fem.FunctionSpace, item: Terminal) -> object:
+def _private_key(item: Terminal) -> object:
     """Return a key for `Data`. No form reads it, so a function needs no twin for solves to fill."""
-    return fem.Constant(V.mesh, item.value.copy()) if isinstance(item, fem.Constant) else object()
+    is_constant = isinstance(item, fem.Constant)
+    return fem.Constant(item.ufl_domain(), item.value.copy()) if is_constant else object()

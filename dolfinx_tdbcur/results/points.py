@@ -8,10 +8,12 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem, geometry, mesh
 from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces
 from dolfinx_tdbcur.results.files.dof_order import cell_keys
@@ -142,10 +144,10 @@ def _moved_onto(msh: mesh.Mesh, points: np.ndarray) -> Found:
     return numbers[keep], cells[keep], places[keep]
 
 
-def locate(msh: mesh.Mesh, points: np.ndarray) -> Found:
+def locate(msh: mesh.Mesh, points: np.ndarray, *, partly: bool = False) -> Found:
     """Return the numbers of the points that this rank evaluates, their cells and places in those.
 
-    Collective.
+    Collective. A point outside the mesh is an error, unless they need only be `partly` inside.
     """
     numbers, cells = _candidates(msh, points, 100 * _REACH)
     with together(msh.comm):
@@ -161,14 +163,19 @@ def locate(msh: mesh.Mesh, points: np.ndarray) -> Found:
     # Of several cells, the first in the mesh's input wins, however the mesh is partitioned.
     labels = cell_keys(msh)[cells]
     first = _least(msh.comm, len(points), numbers, labels)
-    if len(lost := np.flatnonzero(first == _NOWHERE)):
+    if not partly:
+        _require_inside(points, first != _NOWHERE)
+    wins = labels == first[numbers]
+    return numbers[wins], cells[wins], places[wins]
+
+
+def _require_inside(points: np.ndarray, inside: np.ndarray) -> None:
+    if len(lost := np.flatnonzero(~inside)):
         raise ValueError(
             f"Point {lost[0]}, {points[lost[0]].tolist()}, is outside the mesh, by more than "
             f"{_NEAR:.0%} of a cell's diameter ({len(lost)} of {len(points)} are). Give one point "
             "a row, in the mesh's units."
         )
-    wins = labels == first[numbers]
-    return numbers[wins], cells[wins], places[wins]
 
 
 def _nearest_dofs(V: fem.FunctionSpace, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -203,4 +210,41 @@ def evaluate(
                 values[k, numbers] = function.eval(places, cells).reshape(len(cells), -1)
     # Where a mesh has no input order, cells on several ranks may tie.
     claims = total(V.mesh.comm, np.bincount(numbers, minlength=len(points)).clip(max=1))
-    return total(V.mesh.comm, values) / claims[:, None]
+    return total(V.mesh.comm, values) / np.maximum(claims, 1)[:, None]
+
+
+class Probes:
+    """Points at which all the kept functions are evaluated. All is collective.
+
+    Attributes:
+        table: The points, (k, 3).
+        single: One was given without a list around it.
+        shape: That of a sample's values, as the user gets them.
+        present: Whether the mesh of each component has each point, (k, components).
+        parts: The function, or the part of a mixed space, that each component belongs to.
+    """
+
+    def __init__(self, blocks: Blocks, points: ArrayLike) -> None:
+        self._blocks, kept = blocks, blocks.shown.spaces
+        self.table, self.single = as_points(kept[0].mesh, points)
+        meshes = {id(V.mesh): V.mesh for V in kept}
+        self._found = {key: locate(msh, self.table, partly=True) for key, msh in meshes.items()}
+        sizes, inside = [], []
+        for V in kept:
+            element, numbers = V.ufl_element(), self._found[id(V.mesh)][0]
+            parts = element.sub_elements if element.is_mixed else [element]
+            sizes += [math.prod(ufl.FunctionSpace(V.ufl_domain(), e).value_shape) for e in parts]
+            claims = total(blocks.comm, np.bincount(numbers, minlength=len(self.table)))
+            inside += [claims > 0] * len(parts)
+        self.parts = np.repeat(np.arange(len(sizes)), sizes)
+        self.present = np.transpose(inside)[:, self.parts]
+        _require_inside(self.table, self.present.any(axis=1))
+        value = tuple(kept[0].value_shape) if len(kept) == 1 else (len(self.parts),)
+        self.shape = (*(() if self.single else (len(self.table),)), *value)
+
+    def of(self, basis: np.ndarray) -> np.ndarray:
+        """Return a basis of all blocks there, (r, k, components); zero where not `present`."""
+        blocks, found = self._blocks, []
+        for V, rows in ((blocks.spaces[k], blocks.rows[k]) for k in blocks.kept):
+            found.append(evaluate(V, basis[rows], self.table, self._found[id(V.mesh)]))
+        return np.concatenate(found, axis=2)

@@ -86,7 +86,9 @@ class Outcome:
         for t in np.setdiff1d(listed, distinct).tolist():
             if (state := states.get(distinct[np.abs(distinct - t).argmin()])) is not None:
                 held = record_of(state)
-                states[t] = State(held.V, t, held.factors, held.weights, held.origin, held.rate)
+                states[t] = State(
+                    held.blocks, t, held.factors, held.weights, held.origin, held.rate
+                )
         if len(states) > len(self.states):
             self.states = [states[t] for t in sorted(states)]
 
@@ -133,7 +135,7 @@ class Solution(Facade[Outcome]):
         outputs: dict[str, np.ndarray] | None = None,
         output_errors: Mapping[str, float] | None = None,
     ) -> None:
-        comm = states[0].function_space.mesh.comm if comm is None else comm
+        comm = record_of(states[0]).blocks.comm if comm is None else comm
         outputs = outputs or {}
         errors = {name: (output_errors or {}).get(name, float("nan")) for name in outputs}
         self._record = Outcome(states, history, column_solves, chosen_dofs, comm, outputs, errors)

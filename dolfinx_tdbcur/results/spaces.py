@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.space import cell_dofs, owned_size
+from dolfinx_tdbcur.fem.blocks import cell_dofs, owned_size
 
 # A space holds MPI communicators, which are scarce, so all states of a run share these.
 _collapsed: dict[int, dict[int, tuple[fem.FunctionSpace, np.ndarray]]] = {}

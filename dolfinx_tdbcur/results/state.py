@@ -6,8 +6,9 @@ import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,13 +19,13 @@ from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur._facade import Facade, Recorded, record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
-from dolfinx_tdbcur.fem.space import cell_dofs, same_space
+from dolfinx_tdbcur.fem.blocks import Blocks, cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results import functional, spaces, statistics
 from dolfinx_tdbcur.results.files.figures import agree, agree_as_sets
 from dolfinx_tdbcur.results.functional import Origin, SampleFigures, Stated
-from dolfinx_tdbcur.results.points import as_points, evaluate
+from dolfinx_tdbcur.results.points import Probes
 
 _SAME = 1e-9  # Samples that agree so well were computed again, or read from a table.
 
@@ -33,13 +34,23 @@ _SAME = 1e-9  # Samples that agree so well were computed again, or read from a t
 class Snapshot:
     """What a `State` holds. `rate` is the time derivative, and may have the very same basis."""
 
-    V: fem.FunctionSpace
+    blocks: Blocks
     t: float
     factors: Factors
     weights: np.ndarray
     origin: Origin | None = None
     rate: Factors | None = None
     stored_samples: SampleFigures | None = None
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The space, for what only a state of one function has."""
+        if len(self.blocks) > 1:
+            raise ValueError(
+                f"The state holds {len(self.blocks)} functions. Choose one first, with state[u] "
+                "or state.sub(i)."
+            )
+        return self.blocks.spaces[0]
 
     @property
     def samples(self) -> SampleFigures | None:
@@ -60,7 +71,7 @@ class Snapshot:
                 "The problem's samples or weights are not this state's. State it with the samples "
                 "that the state holds, in their order."
             )
-        comm = self.V.mesh.comm
+        comm = self.blocks.comm
         with together(comm):
             # UFL lists inputs as they were made, so a sound problem may differ too.
             if known.ordered and not agree(known.columns, given, _SAME) and comm.rank == 0:
@@ -75,7 +86,7 @@ class Snapshot:
     @functools.cached_property
     def svd(self) -> tuple[np.ndarray, np.ndarray]:
         """The singular values, and the left vectors as combinations of the basis. Collective."""
-        comm, factors = self.V.mesh.comm, self.factors
+        comm, factors = self.blocks.comm, self.factors
         lengths, directions = comm.bcast(right_singular(MPI.COMM_SELF, factors.coefficients.T))
         scaled = directions * lengths
         values, vectors = right_singular(comm, factors.basis @ scaled)
@@ -115,7 +126,31 @@ class Snapshot:
             fields = [part[part < len(factors.basis)] for part in dofs]
         return statistics.variance(self.V.mesh.comm, factors, weights, fields)
 
-    def carried(self, carry: Callable[[np.ndarray], tuple[fem.FunctionSpace, np.ndarray]]) -> State:
+    def block(self, number: int) -> State:
+        """Return the state of one of its functions."""
+        blocks = self.blocks
+        named = blocks.functions[number : number + 1]
+        own = Blocks([blocks.spaces[number]], functions=named, listed=False)
+        return self.carried(lambda basis: (own, basis[blocks.rows[number]]))
+
+    def numbers_of(self, function: object) -> list[int]:
+        """Return the blocks that a function may mean: by its space, if they have no functions."""
+        if not isinstance(function, fem.Function):
+            raise TypeError(
+                f"A state is indexed by a fem.Function, not by a {type(function).__name__}. To "
+                "count its functions or fields, use state.sub(i)."
+            )
+        blocks, V = self.blocks, function.function_space
+        if blocks.functions:
+            return [k for k, own in enumerate(blocks.functions) if own is function]
+        alike = [
+            k for k, W in enumerate(blocks.spaces) if all(blocks.comm.allgather(same_space(V, W)))
+        ]
+        return [k for k in alike if blocks.spaces[k] is V] or alike
+
+    def carried(
+        self, carry: Callable[[np.ndarray], tuple[fem.FunctionSpace | Blocks, np.ndarray]]
+    ) -> State:
         """Return the state on another space, given the map from a basis to that and its own."""
         (W, basis), rate = carry(self.factors.basis), self.rate
         if rate is not None:
@@ -144,15 +179,17 @@ class State(Facade[Snapshot]):
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        V: fem.FunctionSpace | Blocks,
         t: float,
         factors: Factors,
         weights: np.ndarray,
         origin: Origin | None = None,
         rate: Factors | None = None,
     ) -> None:
-        self._record = Snapshot(V, float(t), factors, weights, origin, rate)
-        if V.mesh.comm.size > 1:  # Now, since one rank alone may ask for the singular values.
+        self._record = Snapshot(Blocks.of(V), float(t), factors, weights, origin, rate)
+        if (
+            self._record.blocks.comm.size > 1
+        ):  # Now, since one rank alone may ask for the singular values.
             _ = self._record.svd
 
     @property
@@ -171,9 +208,30 @@ class State(Facade[Snapshot]):
         return len(self._record.weights)
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
-        """The space of the samples."""
-        return self._record.V
+    def function_space(self) -> Any:
+        """The space of the samples; a list, if the state holds several functions."""
+        spaces = self._record.blocks.spaces
+        return spaces[0] if len(spaces) == 1 else list(spaces)
+
+    def __getitem__(self, function: fem.Function) -> State:
+        """Return the state of one unknown, or of one function that `from_step` keeps."""
+        numbers = self._record.numbers_of(function)
+        if len(numbers) > 1:
+            raise KeyError(
+                f"Several of the state's functions are on the space of {function}, and a file does "
+                "not name them. Count them with state.sub(i), or pass problem= to load."
+            )
+        if not numbers:
+            raise KeyError(
+                f"The state does not hold {function}. Use the very function that the problem "
+                "solves for, and list it in keep= if there is one."
+            )
+        return self._record.block(numbers[0])
+
+    def __contains__(self, function: fem.Function) -> bool:
+        return len(self._record.numbers_of(function)) == 1
+
+    __iter__ = None  # Python would else try the indices 0, 1, ...
 
     def sample(self, i: int, *, out: fem.Function | None = None) -> fem.Function:
         """Return one sample, counted as the rows of `samples` are."""
@@ -242,24 +300,24 @@ class State(Facade[Snapshot]):
         """Return every sample's values at points, (s, k, *value shape), on every rank.
 
         A point off the mesh by up to a tenth of a cell's diameter, as on a curved boundary, takes
-        the value at the nearest point of that cell.
+        the value at the nearest point of that cell. Several functions give their components in a
+        row, with NaN for one whose submesh lacks the point.
 
         Args:
             points: An array (k, dimension) or (k, 3), the same on every rank; in 1D, also a list
                 of k numbers. For a single point, the result has no axis k.
         """
-        V, factors = self._record.V, self._record.factors
-        if spaces.is_quadrature(V):
-            spaces.require_evaluable(V)
-        table, single = as_points(V.mesh, points)
-        values = np.tensordot(factors.coefficients, evaluate(V, factors.basis, table), (0, 0))
-        values = values.reshape(self.num_samples, len(table), *V.value_shape)
-        return values[:, 0] if single else values
+        blocks, factors = self._record.blocks, self._record.factors
+        if all(map(spaces.is_quadrature, blocks.spaces)):
+            spaces.require_evaluable(blocks.spaces[0])
+        probes = Probes(blocks, points)
+        values = np.tensordot(factors.coefficients, probes.of(factors.basis), (0, 0))
+        return np.where(probes.present, values, np.nan).reshape(self.num_samples, *probes.shape)
 
     def functional(
         self,
         form: ufl.Form,
-        u: fem.Function,
+        u: fem.Function | Sequence[fem.Function],
         *,
         problem: Facade[Stated] | None = None,
         fixed: Iterable[fem.Function | fem.Constant] = (),
@@ -272,11 +330,14 @@ class State(Facade[Snapshot]):
 
         Args:
             form: A UFL form without test functions, such as `u**2 * ufl.dx`.
-            u: The function in the form that stands for the sample.
+            u: The function in the form that stands for the sample. If the state holds several, it
+                is one of them, or a list with one for each.
             problem: The `RandomProblem`, for a state that was read from a file.
             fixed: Functions and constants to take at their present values, whatever the problem
                 says. Without a problem, all in the form but `u` must be listed.
         """
+        if len(self._record.blocks) > 1 and isinstance(u, fem.Function):
+            return self[u].functional(form, u, problem=problem, fixed=fixed)
         own, origin = self._record, self._record.origin
         if problem is not None:
             if not isinstance(problem, Facade) or not hasattr(record_of(problem), "inputs"):
@@ -286,10 +347,15 @@ class State(Facade[Snapshot]):
                 origin = Origin(stated.inputs)
                 own.check_samples(stated)
         listed = [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
-        return functional.evaluate(own.V, own.t, own.factors, form, u, origin, listed)
+        return functional.evaluate(own.blocks, own.t, own.factors, form, u, origin, listed)
 
     def sub(self, i: int) -> State:
-        """Return the state of one field or component, on `function_space.sub(i)`, collapsed."""
+        """Return the state of one function of a list, or else of one field or component.
+
+        The latter is on `function_space.sub(i)`, collapsed.
+        """
+        if (blocks := self._record.blocks).listed:
+            return self._record.block(checked_index(i, len(blocks), "function"))
         count = self._record.V.ufl_element().num_sub_elements
         if not count:
             raise ValueError(
@@ -322,10 +388,10 @@ class State(Facade[Snapshot]):
                 "This state holds no rate: only the unknown of a problem with Dt(u, 2) has one. "
                 "Take differences between states instead."
             )
-        return State(own.V, own.t, own.rate, own.weights, own.origin)
+        return State(own.blocks, own.t, own.rate, own.weights, own.origin)
 
     def to_dense(self) -> np.ndarray:
-        """Return all samples, (n, s), at the DOFs that this rank owns."""
+        """Return all samples, (n, s), at the DOFs that this rank owns, function by function."""
         return self._record.factors.basis @ self._record.factors.coefficients
 
     def __repr__(self) -> str:

@@ -75,7 +75,8 @@ class Foundation:
         self.figures = self.printer.of_problem(data, initial, *recipe.span)
         self.boundary, self.watched = self.printer.boundary, watched
         self.repeats: bool | None = None
-        functions = [p.source for p in statement.initial if isinstance(p.source, fem.Function)]
+        sources = (source for part in statement.initial for source in part.sources)
+        functions = [source for source in sources if isinstance(source, fem.Function)]
         self.sources = {function: values_of(function).copy() for function in functions}
 
     def live(self) -> Data:

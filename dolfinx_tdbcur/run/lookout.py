@@ -95,17 +95,13 @@ class Lookout:
         model, pilots = self._model, self._steering.pilots
         size = self._start.sizes[0] if self._start.sizes else self._steering.size
         model.restore(self._values)
-        data, system = model.data_at(t, size), model.columns.system
+        data = model.data_at(t, size)
         data = model.stage_data(
             data, 1 / size, data if self._planner.trapezoidal else None, times=[t]
         )
         states = pilots.states[:: self._planner.width]
-        residuals = []
-        for sample, state, before in zip(
-            pilots.samples[which], states[0][which], states[:2][-1][which], strict=True
-        ):
-            system.load(data, sample, np.array([before * (slot != "v") for slot in model.slots]))
-            residuals.append(system.raw_residual(state).copy())
+        past = np.array([states[:2][-1][which] * (slot != "v") for slot in model.slots])
+        residuals = model.residuals(data, pilots.samples[which], past, states[0][which])
         return np.nan_to_num(np.transpose(residuals), posinf=0, neginf=0)
 
     def _norms(self, residuals: np.ndarray) -> np.ndarray:

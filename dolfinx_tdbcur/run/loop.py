@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_level
 from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.method.control.step_size import Steering, at_floor
 from dolfinx_tdbcur.method.integrator import Compressed
 from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step
@@ -193,8 +194,7 @@ class Loop(Generic[Carried]):
             return run.saved[-1][1]
         if self._shown is None or self._shown[0] is not run.shown:
             with one_thread():
-                (factors, *rate), weights = run.shown(), self.method.weights
-                state = State(self.statement.V, run.t, factors, weights, self.origin, *rate)
+                state = self.statement.state(run.t, run.shown(), self.method.weights, self.origin)
                 self._shown = run.shown, state
         return self._shown[1]
 
@@ -204,11 +204,13 @@ class Loop(Generic[Carried]):
         states = dict(run.saved)
         if collective or (self._shown is not None and self._shown[0] is run.shown):
             states[run.steps] = self.state_of(run)
-        log, dofs = run.log[: max(states)], space.local_dofs(run.points)[0]
+        log, labels = run.log[: max(states)], self.statement.blocks.kept_rows(space.labels)
+        order = np.argsort(labels, kind="stable")
+        dofs = order[locate(labels[order], run.points)[1]]
         outputs = self.outputs.named(np.array([run.first_outputs, *(e.outputs for e in log)]))
         solution = Solution(
             list(states.values()), [entry.record for entry in log], run.column_solves,
-            dofs[dofs < space.owned], self.comm, outputs, run.output_errors,
+            dofs, self.comm, outputs, run.output_errors,
         )  # fmt: skip
         if self.foundation and self.options.keep_model and log:
             windows = [entry.window for entry in log if entry.window]

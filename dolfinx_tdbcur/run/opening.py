@@ -51,6 +51,7 @@ def open_loop(
     statement = checkpoint.in_its_order(statement, given.checkpoint, comm)
     with together(comm):
         options = checked(given, statement)
+    statement.warn_of_later_starts()
     others = {
         "checkpoint": options.checkpoint is None,
         "checkpoint_every": options.checkpoint_every,
@@ -68,12 +69,12 @@ def open_loop(
         how, options = replace(how, values=0), replace(options, conservative=False)
     with together(comm):
         staging = functools.partial(statement.functional, how=how, on_stage=scheme.stiffly_accurate)
-        outputs = Outputs(given.outputs, statement.V, statement.inputs, staging)
+        outputs = Outputs(given.outputs, statement.blocks, statement.inputs, staging)
     parallel.require_same(comm, {"outputs": outputs.names})
     with parallel.one_thread():
         with together(comm):
             parts = statement.discretise(how)
-            model = Model(parts, layout, statement.petsc_options, statement.frozen)
+            model = Model(parts, layout, statement.frozen)
         assert options.memory is not None
         memory = Memory(model, options.memory)
         model.follow(outputs.arrays(), outputs.read)
@@ -126,7 +127,7 @@ def _course(
     if timing.grid is not None:
         return timing.grid, None
     assert timing.time_tol is not None
-    order = scheme.order if statement.inputs.previous is None else 1  # A lagged term has no more.
+    order = 1 if statement.step.unknowns.previous else scheme.order  # A lagged term has no more.
     longest = timing.max_dt or math.inf
     controller = Controller(
         timing.times, timing.time_tol, longest, order, scheme.steps, model.linear

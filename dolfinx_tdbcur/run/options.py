@@ -15,7 +15,7 @@ from dolfinx_tdbcur.method.error.budget import TIGHTEST
 from dolfinx_tdbcur.method.error.rank import RankBand
 from dolfinx_tdbcur.method.setting import LowRankOptions
 from dolfinx_tdbcur.problem.statement import Statement
-from dolfinx_tdbcur.problem.time_terms import warn_of_own_step
+from dolfinx_tdbcur.problem.time_terms import warn_of_levels, warn_of_own_step
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.schemes.grid import Grid, distinct_times, listed_times, steadied, step_size
@@ -183,13 +183,16 @@ def _timing(given: Arguments, problem: Statement) -> Timing:
         grid = Grid(times, size)
         if not problem.order:
             sizes = grid.sizes + ([steadied(size, grid.sizes[0])] if size else [])
-            warn_of_own_step(problem.form, inputs, sizes, asked=size is not None)
+            warn_of_own_step(problem, sizes, asked=size is not None)
+            if min(grid.sizes) < max(grid.sizes):
+                warn_of_levels(problem)
         return Timing(listed, times, size, None, None, grid)
     if not (problem.order or problem.steady) and inputs.step is None:
         raise ValueError(
             "time_tol compares a step with two of half its length, so F must read that length "
             "from a fem.Constant. Pass it as RandomProblem(..., dt=constant)."
         )
+    warn_of_levels(problem)
     most = None if longest is None or longest == math.inf else step_size(longest, "max_dt")
     return Timing(listed, times, size, _relative(tol, "time_tol", _TIGHTEST_IN_TIME), most, None)
 

@@ -42,8 +42,7 @@ def _contains(comm: MPI.Comm, part: MPI.Comm) -> bool:
 
 def arrange(problem: Statement, comm: object) -> Layout:
     """Return the layout of the ranks of `comm`, by default the mesh's."""
-    V = problem.V
-    within = V.mesh.comm
+    within = problem.blocks.comm
     comm = within if comm is None else comm
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError("comm must be an MPI communicator, such as MPI.COMM_WORLD.")
@@ -55,8 +54,11 @@ def arrange(problem: Statement, comm: object) -> Layout:
         raise ValueError("Every copy of the mesh needs the same number of ranks. See group_comm.")
     require_same_samples(comm, problem.inputs.parameters, problem.weights)
     layout = Layout(comm, within)
-    cells = V.mesh.geometry.x[compat.geometry_dofmap(V.mesh)]
-    if not _identical(comm, layout.across, cells, V.dofmap.list, V.dofmap.index_map.ghosts):
+    tables = []
+    for V in problem.blocks.spaces:
+        cells = V.mesh.geometry.x[compat.geometry_dofmap(V.mesh)]
+        tables += [cells, V.dofmap.list, V.dofmap.index_map.ghosts]
+    if not _identical(comm, layout.across, *tables):
         raise ValueError(
             "The copies of the mesh differ in their cells, numbering or partition. Build each in "
             "the same way, or use one mesh on all the ranks."

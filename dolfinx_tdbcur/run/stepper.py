@@ -130,7 +130,7 @@ class Stepper:
             if not (problem := loop.statement).order:
                 sizes += [steadied(size, sizes[0]) for size in course.sizes]
                 with together(loop.comm):
-                    warn_of_own_step(problem.form, problem.inputs, sizes, asked=True)
+                    warn_of_own_step(problem, sizes, asked=True)
         loop.feed.divert(course, run.position)
         steering = run.steering and replace(run.steering, size=step)
         loop.run, self._dt = replace(run, steering=steering), step

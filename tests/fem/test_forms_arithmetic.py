@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.fem.columns.assembly import vector_assembler
+from dolfinx_tdbcur.fem.columns.assembly import VectorAssembler
 from dolfinx_tdbcur.fem.kernels import vectorise
 from dolfinx_tdbcur.fem.rows.equations import AllRows
 from dolfinx_tdbcur.problem.differences import Differencing
@@ -20,15 +20,15 @@ def residuals(problem):
     """Return the residual of each sample at u = z = 0, (paths, DOFs, samples)."""
     parts = record_of(problem).discretise(Differencing())
     samples = np.arange(len(parts.inputs.parameters))
-    form, size = parts.equation.residual, parts.space.size
+    (form,), size = parts.residual, parts.space.size
     data = parts.inputs.read(0.0, parts.boundary.read) | {parts.inputs.sigma: np.ones(1)}
     zero = np.zeros((1, len(samples)))
     rows = AllRows(parts, np.zeros((size, 1)), 1, [data]).residual(0, samples, zero[None], zero)
     columns, stock = np.zeros((2, len(samples), size))
-    assemble = vector_assembler(form, parts.space)
+    assemble = VectorAssembler([form], parts.space)
     for sample in samples:
         parts.inputs.load(data, sample)
-        assemble(columns[sample])  # Four cells at a time, and the last by FFCx's kernel.
+        columns[sample] = assemble()  # Four cells at a time, and the last by FFCx's kernel.
         fem.assemble_vector(stock[sample], form.compiled)
     return np.array([rows, columns.T, stock.T])
 

@@ -10,7 +10,7 @@ from basix.ufl import element, enriched_element, mixed_element
 from dolfinx import fem, mesh
 from form_zoo import shuffled
 
-from dolfinx_tdbcur.fem.data import Inputs, RandomInput
+from dolfinx_tdbcur.fem.data import Inputs, RandomInput, Unknowns
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 
@@ -65,7 +65,7 @@ def interpolated(V, components, values, dofs):
     """Return the package's DOFs of `components(x, xi)`, for each of the values of xi."""
     xi = fem.Constant(V.mesh, 0.0)
     random = {xi: RandomInput(slice(0, 1))}
-    inputs = Inputs(fem.Function(V), [xi], random, values[:, None], None, None)
+    inputs = Inputs(Unknowns([fem.Function(V)]), [xi], random, values[:, None], None, None)
     expression = ufl.as_tensor(components(ufl.SpatialCoordinate(V.mesh), inputs.copies[xi]))
     patch = Interpolant(expression, V).patch(SELF, dofs, np.arange(len(dofs)), len(dofs))
     return PatchInputs(patch, inputs, {}).evaluate(np.arange(len(values)))

@@ -66,14 +66,14 @@ def test_the_jacobian_has_the_quadrature_of_the_residual(plain, way):
     }.get(way)
     problem = tdb.RandomProblem(F, u, samples={k: np.ones(2)}, initial=u, J=J)
     parts, times = record_of(problem).discretise(Differencing(way == "am2")), 1 + (way == "am2")
-    equation, inputs = parts.equation, parts.inputs
+    (equation,), inputs = parts.equations, parts.inputs
     assert equation.exact == (way != "no mass term")
     inputs.load(inputs.read(0.0, dict) | {inputs.sigma: np.array([SIGMA])}, 0)
-    inputs.state.x.array[:] = state = np.linspace(1, 2, len(constant))
+    inputs.states[0].x.array[:] = state = np.linspace(1, 2, len(constant))
     exact = stiffness + times * SIGMA * mass
-    residual = fem.assemble_vector(equation.residual.compiled).array
+    residual = fem.assemble_vector(equation.residual[0].compiled).array
     np.testing.assert_allclose(residual, times * constant + exact @ state, atol=1e-12)
-    jacobian = fem.assemble_matrix(equation.jacobian.compiled).to_dense()
+    jacobian = fem.assemble_matrix(equation.jacobian[0].compiled).to_dense()
     np.testing.assert_allclose(jacobian, exact, atol=1e-12)
 
 
@@ -90,7 +90,7 @@ def test_a_one_point_rule_beside_another(shared):
         return coarse * ufl.dx(degree=1) + (rate + u * x**2) * v * ufl.dx
 
     problem = tdb.RandomProblem(form(tdb.Dt(u)), u, samples={k: [0.1]}, initial=1.0)
-    assert record_of(problem).discretise(Differencing()).equation.exact != shared
+    assert record_of(problem).discretise(Differencing()).equations[0].exact != shared
     u.x.array[:] = tdb.solve_full(problem, (0, 1), 1, scheme="be").final.to_dense()[:, 0]
     k.value = 0.1
     residual = fem.assemble_vector(fem.form(form(fem.Constant(msh, 1.0) * (u - 1))))

@@ -22,7 +22,7 @@ blocks = ufl.TestFunctions(ufl.MixedFunctionSpace(V, V.clone()))
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"F": tdb.Dt(u) * blocks[0] * dx + xi * blocks[1] * dx}, "mixed_element"),
+        ({"F": tdb.Dt(u) * blocks[0] * dx + xi * blocks[1] * dx}, "list of all the unknowns"),
         ({"F": F + u * v * ufl.dx(domain=part)}, "more than one mesh"),
         ({"F": F + tdb.Dt(u * v) * dx}, "test function"),
         ({"F": F + u * v * ufl.ds(1, subdomain_data=cells)}, "tags of dimension 2"),

@@ -66,7 +66,7 @@ WAYS = {
 def said(problem, size):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_of_own_step(record_of(problem).form, record_of(problem).inputs, [size], asked=True)
+        warn_of_own_step(record_of(problem), [size], asked=True)
     return " ".join(str(warning.message) for warning in caught)
 
 

@@ -259,7 +259,7 @@ def test_a_sample_error_writes_the_last_good_step(path):
     with pytest.raises(tdb.SampleError) as caught:
         tdb.solve(problem, (0, 0.3), 0.05, checkpoint=path)
     assert len(caught.value.solution.history) == 3
-    assert_identical(tdb.load(path, record_of(problem).V), caught.value.solution)
+    assert_identical(tdb.load(path, record_of(problem).blocks.spaces[0]), caught.value.solution)
 
 
 def test_data_must_be_those_that_the_last_step_left(path):

@@ -2,6 +2,7 @@
 
 import launcher
 import pytest
+from bodies.loops import needs_real
 
 pytestmark = pytest.mark.mpi
 SCENARIOS = launcher.HERE / "mpi" / "scenarios.py"
@@ -49,3 +50,16 @@ def test_two_jobs_share_a_cold_cache_and_survive_a_killed_compile(tmp_path):
     finished[0].with_suffix("").write_text("")
     expect(start(2), "compiles")
     assert finished[0].exists()
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "two_metals",
+        pytest.param("one_way pressure_correction creep multiplier", marks=pytest.mark.slow),
+        pytest.param("thermostat", marks=[pytest.mark.slow, needs_real]),
+    ],
+)
+def test_bodies_under_both_splits(names, tmp_path):
+    script = SCENARIOS.with_name("bodies_on_ranks.py")
+    assert launcher.run(2, script, tmp_path, *names.split()) == ""

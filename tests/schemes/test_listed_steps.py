@@ -8,7 +8,7 @@ from lines import constants, gap, line
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from benchmarks.plain_loop import SCHEMES, plain_loop
-from dolfinx_tdbcur.fem import equation
+from dolfinx_tdbcur.fem.forms import terms
 
 UNEVEN = np.cumsum([0, 0.02, 0.05, 0.03, 0.03, 0.08, 0.04, 0.06])
 
@@ -66,7 +66,7 @@ def test_a_new_dt_holds_from_the_next_step_and_compiles_nothing(heat, scheme, mo
     stepper = tdb.Stepper(problem, (0, 0.3), 0.02, scheme=scheme, tol=1e-5)
     for _ in range(3):
         stepper.advance()
-    monkeypatch.delattr(equation, "compile_form")
+    monkeypatch.delattr(terms, "compile_form")
     stepper.dt = 0.05
     assert (stepper.dt, stepper.steps) == (0.05, 8)
     while not stepper.done:

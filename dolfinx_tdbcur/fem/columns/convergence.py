@@ -90,7 +90,7 @@ class Convergence:
             # A state that passes through zero has the round-off of the state before.
             self._sizes = np.maximum(sizes, self._system.past_noise() / scales.units / HARMLESS)
             return bool((moves / self._sizes).max() < HARMLESS)
-        if self._iteration == 1 and not (equation.linear and (newton or rate < 1e-9)):
+        if self._iteration == 1 and not (self._system.linear and (newton or rate < 1e-9)):
             rate = max(rate, update if newton else _FIRST_RATE)
         rate = max(rate, inexactness, self._system.round_off)
         return rate < 1 and update * rate / (1 - rate) <= self._tol

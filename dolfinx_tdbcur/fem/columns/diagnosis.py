@@ -115,7 +115,7 @@ def imbalance(system: System, solver: Newton, u: np.ndarray) -> tuple[np.ndarray
     system.residual(u)
     left, before, sinks, moves, slopes = system.dropped, system.sink, [], [], []
     for level in system.floating:
-        weights = level.weights * (space.labels[: len(u)] != level.pin)
+        weights = level.weights * (space.labels != level.pin)
         move = solver.inverse(weights * system.gain)
         size = _DIFFERENCE / space.field_maxima(np.abs(move) / units).max()
         sinks.append(size * level.weights)

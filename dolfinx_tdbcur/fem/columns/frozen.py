@@ -149,7 +149,8 @@ class FrozenJacobian:
         self._known /= system.space.field_maxima(self._known).max() or 1
         solver = self._solver(transposed=False)
         self.work, self.sound = solver.work, solver.sound
-        self.compressed = self._choice and self._choice.compressed(symmetric=self._symmetric)
+        choice = self._choice
+        self.compressed = choice.compressed(symmetric=self._symmetric) if choice else None
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

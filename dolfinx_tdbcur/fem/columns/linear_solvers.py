@@ -65,11 +65,11 @@ def pivoting(space: Space) -> dict[str, object]:
 
 
 def _ordering(space: Space) -> str:
-    return "rcm" if space.V.mesh.topology.dim == 1 else "nd"
+    return "rcm" if space.dimension == 1 else "nd"
 
 
 def _is_large(space: Space) -> bool:
-    return bool(space.size > _LARGE.get(space.V.mesh.topology.dim, float("inf")))
+    return bool(space.size > _LARGE.get(space.dimension, float("inf")))
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class LinearSolver:
         if self.family == "incomplete":
             return options | self._incomplete()
         direct = self._direct(space)
-        if space.V.mesh.topology.dim > 1 and space.size > _CHEAP_FACTORISATION:
+        if space.dimension > 1 and space.size > _CHEAP_FACTORISATION:
             return direct | options | {"ksp_type": "gmres"}  # So that old factors may serve.
         return direct
 
@@ -105,7 +105,7 @@ class LinearSolver:
     def _multigrid(self, space: Space) -> dict[str, object]:
         if space.fields == 1 and PETSc.Sys.hasExternalPackage("hypre"):
             # The defaults of BoomerAMG in PETSc are those for 2D, and make dense levels in 3D.
-            threshold = 0.5 if space.V.mesh.topology.dim == 3 else 0.25
+            threshold = 0.5 if space.dimension == 3 else 0.25
             own = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
             own |= {"strong_threshold": threshold}
             return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in own.items()}
@@ -117,7 +117,7 @@ class LinearSolver:
         return options | {f"mg_levels_{key}": value for key, value in smoother.items()}
 
     def _direct(self, space: Space) -> dict[str, object]:
-        dimension, ranks = space.V.mesh.topology.dim, space.comm.size
+        dimension, ranks = space.dimension, space.comm.size
         if self.kind != "saddle" and not (dimension == 3 and _is_large(space)):
             own = {"pc_type": "lu", "pc_factor_mat_ordering_type": _ordering(space)}
             if ranks == 1:
@@ -181,11 +181,12 @@ class Choice:
         self._space, self._size, self._kind, self._lagging = space, size, kind, lagging
         self._fill, self._usage = linear_work.expected_fill(space, size), Usage()
         self._fits = self._fill <= _ROOM * space.comm.size
-        element, large = space.V.ufl_element(), _is_large(space)
-        nodal = element.sobolev_space.name == "H1" and kind != "saddle"
-        costly = space.V.mesh.topology.dim > 1 and space.size > _CHEAP_FACTORISATION
+        elements = [block.V.ufl_element() for block in space.blocks.values()]
+        nodal = all(element.sobolev_space.name == "H1" for element in elements) and kind != "saddle"
+        mixed = len(elements) > 1 or elements[0].is_mixed
+        costly = space.dimension > 1 and space.size > _CHEAP_FACTORISATION
         self.left: list[Family] = ["direct"]
-        if nodal and large and not element.is_mixed:
+        if nodal and _is_large(space) and not mixed:
             self.left = ["incomplete", "multigrid", "direct"]
         elif nodal and ((kind == "mild" and costly) or not self._fits):
             self.left = ["incomplete", "direct"]

@@ -56,9 +56,9 @@ class LinearWork:
 
 def expected_fill(space: Space, size: Size) -> float:
     """Return the entries of LU factors by nested dissection."""
-    dimension = space.V.mesh.topology.dim
+    dimension = space.dimension
     if dimension == 3:
-        return size.entries * max((size.rows / space.V.dofmap.bs) ** (1 / 3), 2)
+        return size.entries * max((size.rows / space.block) ** (1 / 3), 2)
     return size.entries * max(_DISSECTED * math.log2(size.rows + 1) * (dimension - 1), 2)
 
 

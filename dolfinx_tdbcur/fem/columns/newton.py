@@ -107,7 +107,7 @@ class Newton:
         # Forecasts from the last solves: the first update from a guess, and plain Newton's second
         # update over the square of its first.
         self._first_update, self._curvature = np.inf, 1.0
-        recycles = system.equation.linear and strategy.tune_ksp and not self.factorises
+        recycles = system.linear and strategy.tune_ksp and not self.factorises
         self._recycled = Recycled(system.space) if recycles and strategy.scaled else None
 
     @property
@@ -138,7 +138,7 @@ class Newton:
         With `lag`, a Jacobian serves until the iteration slows. Without, the iterates are those of
         plain Newton.
         """
-        system, linear = self._system, self._system.equation.linear
+        system, linear = self._system, self._system.linear
         self._tol, self._lag, self._given = tol, lag, matrix == "current"
         self._borrowed = lag and matrix == "old" and not self._assembly_pays()
         if self._given:
@@ -272,7 +272,7 @@ class Newton:
     def _contraction(self) -> float:
         """Return the factor by which the next update is likely to be shorter than the last."""
         rate = max(self._course.rate, self._inexactness())
-        if self._iteration == 1 and not self._system.equation.linear:
+        if self._iteration == 1 and not self._system.linear:
             # The stiff terms make the first residual, so its fall says little of the error.
             return max(rate, self._curvature * self._course.update)
         return rate

@@ -12,7 +12,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.space import Space, cell_dofs
+from dolfinx_tdbcur.fem.blocks import cell_dofs
+from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.layout import total
 
 
@@ -50,8 +51,8 @@ def rigid_motions(space: Space, unit: np.ndarray) -> np.ndarray:
 
     There are none unless the unknown is a vector in space, with values at points as its DOFs.
     """
-    V, dimension = space.V, space.V.mesh.geometry.dim
-    if not 1 < V.dofmap.bs == dimension or not V.element.interpolation_ident:
+    V, dimension = space.lone, space.block
+    if V is None or not 1 < dimension == V.mesh.geometry.dim or not V.element.interpolation_ident:
         return np.zeros((0, space.owned))
     x = V.tabulate_dof_coordinates()[: space.owned // dimension, :dimension]
     x = x - total(space.comm, x.sum(axis=0)) * dimension / space.size
@@ -70,14 +71,14 @@ def rigid_motions(space: Space, unit: np.ndarray) -> np.ndarray:
 def levels(space: Space, free: np.ndarray) -> list[Level]:
     """Return the constants that a space holds, and that no Dirichlet condition fixes."""
     found, comm = [], space.comm
-    for part in _scalars(space.V):
+    for block, part in ((b, part) for b in space.blocks.values() for part in _scalars(b.V)):
         element = part.ufl_element()
         degree = 2 * element.embedded_superdegree + 1
         table = element.tabulate(0, basix.make_quadrature(part.mesh.basix_cell(), degree)[0])[0]
         local = np.linalg.lstsq(table, np.ones(len(table)), rcond=None)[0]
-        one = np.zeros(len(space.labels))
-        one[cell_dofs(part)] = local.round(14)
-        one = one[: space.owned]
+        own, one = np.zeros(block.local), np.zeros(space.owned)
+        own[cell_dofs(part)] = local.round(14)
+        one[block.rows] = own[: block.owned]
         if not np.allclose(table @ local, 1) or comm.allreduce(one[~free].any(), MPI.LOR):
             continue
         mass = space.times_mass(one[:, None])[:, 0]

@@ -10,7 +10,6 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.columns import diagnosis
 from dolfinx_tdbcur.fem.columns.frozen import FrozenJacobian
-from dolfinx_tdbcur.fem.columns.guesses import Misses
 from dolfinx_tdbcur.fem.columns.linear_solvers import Choice, Kind, LinearSolver, Options
 from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
 from dolfinx_tdbcur.fem.columns.strategies import names_solver, strategies
@@ -80,6 +79,8 @@ class Findings:
         constraints: The fields with zeros on the Jacobian's diagonal.
         work: An estimate of the nanoseconds that they took, from counts,
         factorisation: and that one factorisation takes.
+        inherited: For each sample, the norm of the round-off that each field has from other solves.
+        parts: Those of each solve or assignment in a step, until `StepSolver.merged` joins them.
     """
 
     iterations: int = 0
@@ -87,10 +88,12 @@ class Findings:
     bent: list[Data] = field(default_factory=list)
     noise: list[np.ndarray] = field(default_factory=list)
     complaints: dict[str, str] = field(default_factory=dict)
-    pins: set[int] = field(default_factory=set)
+    pins: set[object] = field(default_factory=set)
     constraints: set[int] = field(default_factory=set)
     work: float = 0.0
     factorisation: float = 0.0
+    inherited: list[np.ndarray] = field(default_factory=list)
+    parts: dict[int, Findings] = field(default_factory=dict)
 
     @classmethod
     def of_all(cls, parts: list[Findings]) -> Findings:
@@ -110,8 +113,8 @@ class Findings:
         return np.median(self.noise, axis=0)
 
     def is_bent(self, data: Data) -> bool:
-        """Tell whether a stage is among `bent`."""
-        return any(data is other for other in self.bent)
+        """Tell whether a stage is among `bent`, in any part."""
+        return any(data is other for own in (self, *self.parts.values()) for other in own.bent)
 
 
 class ColumnSolver:
@@ -122,7 +125,6 @@ class ColumnSolver:
     So their result stands only if the equation is nearly linear between that and the state before.
 
     Attributes:
-        misses: What extrapolation missed in the window's columns.
         complaints: The warnings that frozen Jacobians have given cause for.
     """
 
@@ -131,7 +133,7 @@ class ColumnSolver:
         self._solvers: dict[tuple[str, LinearSolver | None], Newton] = {}
         self._frozen: FrozenJacobian | None = None
         self._ways = strategies(system.space, options, has_form=self._has_form)
-        self.misses, self.complaints = Misses(system.space), dict[str, str]()
+        self.complaints = dict[str, str]()
 
         def choices(**how: bool) -> dict[Kind, Choice]:
             kinds = () if names_solver(options) else get_args(Kind)
@@ -139,7 +141,7 @@ class ColumnSolver:
 
         # A stage that fails is tried again with a pivoting LU in any case. But a form for the
         # preconditioner that has failed once would fail at every stage.
-        self._choices = choices(lagging=not system.equation.linear, last_resort=self._has_form)
+        self._choices = choices(lagging=not system.linear, last_resort=self._has_form)
         self._frozen_choices = choices(lagging=False, last_resort=True)
         self.forget()
 
@@ -150,7 +152,6 @@ class ColumnSolver:
         self._solvers.clear()
         if self._frozen:
             self._frozen.destroy()
-        self.misses = Misses(self.system.space)
         self.system.destroy()
 
     def forget(self) -> None:
@@ -164,7 +165,6 @@ class ColumnSolver:
         self,
         data: Data,
         sample: int,
-        past: np.ndarray,
         before: np.ndarray,
         tol: float,
         findings: Findings,
@@ -172,12 +172,11 @@ class ColumnSolver:
         *,
         lasting: bool = False,
     ) -> np.ndarray:
-        """Solve one stage of one sample.
+        """Solve the stage that the system has loaded.
 
         Args:
             data: The stage's deterministic data.
             sample: The sample.
-            past: Its known functions.
             before: The state before, from which plain Newton starts.
             tol: The error to reach, relative to each field.
             findings: Collects what the solve shows.
@@ -188,8 +187,7 @@ class ColumnSolver:
             StageFailure: Newton's method failed, whatever the strategy.
         """
         system, self.findings, work = self.system, findings, self.system.work
-        system.load(data, sample, past)
-        own = system.equation.linear and not system.equation.uniform
+        own = system.linear and not system.uniform
         if sample != self._sample and lasting and own:
             for solver in self._solvers.values():
                 solver.stale = True
@@ -197,7 +195,7 @@ class ColumnSolver:
         with np.errstate(all="ignore"):
             if self._calibrated and system.find_floating(before):
                 self._calibrated = None
-            if guess is None or system.equation.linear or findings.is_bent(data):
+            if guess is None or system.linear or findings.is_bent(data):
                 u = self._plain(before)
             else:
                 u = self._shortcut(guess, before)
@@ -242,9 +240,7 @@ class ColumnSolver:
     def _choice(self, way: str) -> Choice | None:
         """Return the default linear solvers for the Jacobian at hand, if a way uses them."""
         listed = way == "tuned" and self._ways.tuned.newton
-        return (
-            self._choices.get(self._kind(repeated=self.system.equation.linear)) if listed else None
-        )
+        return self._choices.get(self._kind(repeated=self.system.linear)) if listed else None
 
     def _scale(self, u: np.ndarray, choice: Choice | None, *, scaled: bool) -> None:
         """Calibrate the measured system, and keep it symmetric if the solver gains by that."""
@@ -267,7 +263,7 @@ class ColumnSolver:
             system.sink = system.sink + sink
             u = self._plain(u)
         # In div(k(u) grad(u)), a shift goes unnoticed at a uniform start but not at the solution.
-        free = system.floating if system.equation.linear else system.unnoticed(system.floating, u)
+        free = system.floating if system.linear else system.unnoticed(system.floating, u)
         for level in system.floating:
             if level in system.released:
                 self.findings.complaints["released"] = _RELEASED
@@ -295,7 +291,7 @@ class ColumnSolver:
     def _plain(self, before: np.ndarray) -> np.ndarray:
         system, causes = self.system, {}
         foreign = self._calibrated and self._calibrated[0] != self._sample
-        if foreign and system.space.fields > 1 and not system.equation.linear:
+        if foreign and system.space.fields > 1 and not system.linear:
             self._calibrated = None  # What is round-off in another sample may count in this.
         for way in ("tuned", "pivoting", "line_search", "direct"):
             if way == "direct" and (self._last.factorises or not system.round_off):
@@ -343,7 +339,7 @@ class ColumnSolver:
         matrix = self._calibrate(start, way) if new else self._matrix()
         u = self._run(way, start, matrix, lag)
         if u is not None and system.scales.outgrown_by(system.space, u):
-            if system.equation.linear and system.grow_to(u):
+            if system.linear and system.grow_to(u):
                 self.findings.noise.append(system.scales.noise)
             else:
                 u = self._run(way, u, self._calibrate(u, way), lag)
@@ -396,8 +392,8 @@ class ColumnSolver:
         if self._holder is None:
             return "none"
         (data, sample), system = self._holder, self.system
-        if system.equation.linear:
-            same = (sample == self._sample or system.equation.uniform) and system.same_operator(
+        if system.linear:
+            same = (sample == self._sample or system.uniform) and system.same_operator(
                 data, self._data
             )
             return "current" if same else "none"

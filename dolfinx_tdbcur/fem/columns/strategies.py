@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_tdbcur.fem.blocks import cell_dofs
 from dolfinx_tdbcur.fem.columns.linear_solvers import LinearSolver, Options, pivoting
-from dolfinx_tdbcur.fem.space import Space, cell_dofs
+from dolfinx_tdbcur.fem.space import Space
 
 EXACT = ("lu", "cholesky", "redundant")
 """The preconditioners that are whole factorisations."""
@@ -156,19 +157,20 @@ def strategies(
 
 
 def describe(pc: PETSc.PC, space: Space, options: Options) -> None:
-    """Give `fieldsplit` the parts of a mixed space as its splits, unless the options do."""
+    """Make the blocks, or a mixed space's parts, the splits of `fieldsplit`, unless it has some."""
     if pc.getType() != "fieldsplit" or any(_SPLITS.fullmatch(key) for key in options):
         return
-    V = space.V
-    if V.num_sub_spaces < 2:
+    splits = [space.labels[block.rows] for block in space.blocks.values()]
+    if (V := space.lone) is not None:
+        parts = (np.unique(cell_dofs(V.sub(i))) for i in range(V.num_sub_spaces))
+        splits = [space.labels[dofs[dofs < space.owned]] for dofs in parts]
+    if len(splits) < 2:
         raise ValueError(
             "petsc_options ask for pc_type fieldsplit, but the unknown has only one field. Choose "
             "another preconditioner, or put the fields into one space with basix.ufl.mixed_element."
         )
-    for i in range(V.num_sub_spaces):
-        dofs = np.unique(cell_dofs(V.sub(i)))
-        labels = space.labels[dofs[dofs < space.owned]].astype(PETSc.IntType)
-        split = PETSc.IS().createGeneral(labels, comm=pc.getComm())
+    for i, labels in enumerate(splits):
+        split = PETSc.IS().createGeneral(labels.astype(PETSc.IntType), comm=pc.getComm())
         pc.setFieldSplitIS((str(i), split))
         split.destroy()
 

@@ -5,28 +5,36 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.columns import null_space, scaling
-from dolfinx_tdbcur.fem.columns.assembly import extra_work, matrix_assembler, vector_assembler
+from dolfinx_tdbcur.fem.columns.assembly import VectorAssembler, extra_work, matrix_assembler
 from dolfinx_tdbcur.fem.columns.linear_solvers import Options
 from dolfinx_tdbcur.fem.columns.linear_work import Size
 from dolfinx_tdbcur.fem.columns.null_space import Level
-from dolfinx_tdbcur.fem.data import Data, Inputs
+from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.equation import Equation
+from dolfinx_tdbcur.fem.forms.terms import Term
 from dolfinx_tdbcur.fem.space import Space
+from dolfinx_tdbcur.fem.step.discretisation import Discretisation
 from dolfinx_tdbcur.lowrank.layout import total
 from dolfinx_tdbcur.lowrank.selection import take_rows
+
+CALL = 8e4
+"""Nanoseconds in Python around the assembly of a vector."""
 
 _EPS = float(np.finfo(float).eps)
 _NO_GAP = 1e-6  # Dirichlet data this near the state, relative to its field, need no lifting.
 _CANCELLED = 1e-13  # A sum of terms that is this share of their size is zero.
-_CALL = 8e4  # Nanoseconds beside the kernels: in Python,
-_BY_DOF, _BY_ENTRY = 10.0, 5.0  # and in PETSc.
+_BY_DOF, _BY_ENTRY = 10.0, 5.0  # Nanoseconds beside the kernels, in PETSc.
 _SHIFT = 100.0  # A constant of this many units stands out from the round-off of other terms.
 _SKEW = 1e-9  # A row and its column that differ by this share of their size differ by round-off.
+
+
+def work_of(terms: list[Term], space: Space, entries: float = 0.0) -> float:
+    """Return the nanoseconds of some terms on all ranks, which fill so many entries of a matrix."""
+    return float(space.comm.allreduce(sum(term.work for term in terms)) + _BY_ENTRY * entries)
 
 
 class System:
@@ -35,6 +43,7 @@ class System:
     The solver's unknown is `u / unit`, and its equations are multiplied by `gain`.
 
     Attributes:
+        dofs: The Dirichlet DOFs.
         matrix: The last Jacobian assembled.
         matrices: That, and the matrix of the user's form for the preconditioner, if there is one.
         symmetric: At the last calibration it was symmetric, and the scales keep it so.
@@ -54,24 +63,36 @@ class System:
 
     scales: scaling.Scales
 
-    def __init__(
-        self, equation: Equation, space: Space, inputs: Inputs, boundary: Boundary
-    ) -> None:
-        self.equation, self.space, self._inputs, self._boundary = equation, space, inputs, boundary
+    def __init__(self, equation: Equation, space: Space, parts: Discretisation) -> None:
+        self.equation, self.space, self._inputs = equation, space, parts.inputs
+        self.linear, self.uniform = equation.dependence.linear, equation.dependence.uniform
         self.matrix, self._assemble_jacobian = matrix_assembler(equation.jacobian, space)
         self.matrices, self.symmetric = [self.matrix], False
         if equation.preconditioner is not None:
             matrix, self._assemble_preconditioner = matrix_assembler(equation.preconditioner, space)
             self.matrices.append(matrix)
         self._unit_vector, self._gain_vector = self.matrix.createVecs()
-        self._residual = la.vector(space.V.dofmap.index_map, space.V.dofmap.index_map_bs)
-        self._assemble_residual = vector_assembler(equation.residual, space)
-        self._target = fem.Function(space.V)
-        self._lifting = [[fem.dirichletbc(self._target, [boundary.local_dofs] * 2, space.V)]]
-        self._arrays = {f: f.x.array for f in (inputs.state, *equation.pasts.values())}
-        self._fixed = space.labels[boundary.dofs].astype(PETSc.IntType)
-        self.free = np.ones(space.owned, dtype=bool)
-        self.free[boundary.dofs] = False
+        self._assemble_residual = VectorAssembler(equation.residual, space)
+
+        states = {k: parts.inputs.states[k] for k in space.blocks}
+        targets = {k: fem.Function(block.V) for k, block in space.blocks.items()}
+        self._set_state, self._set_target = space.setter(states), space.setter(targets)
+        self._gaps = {
+            k: (
+                fem.dirichletbc(g, [parts.boundary.local_dofs[k]] * 2, space.blocks[k].V),
+                u.x.array,
+            )
+            for (k, g), u in zip(targets.items(), states.values(), strict=True)
+        }
+        self._slots, self._past_setters = parts.slots, []
+        for slot in parts.slots:
+            own = {k: parts.pasts[slot, k] for k in space.blocks if (slot, k) in parts.pasts}
+            self._past_setters.append(space.setter(own))
+
+        rows = [parts.space.blocks[k].rows for k in space.blocks]
+        self.free = parts.boundary.free[rows[0].start : rows[-1].stop]
+        self.dofs = np.flatnonzero(~self.free)
+        self._fixed = space.labels[self.dofs].astype(PETSc.IntType)
         self.unit = self.gain = self._balance = np.ones(space.owned)
         self.levels = self._levels = null_space.levels(space, self.free)
         self.floating: list[Level] = []
@@ -79,13 +100,13 @@ class System:
         self.condition, self.cancellations = 0.0, np.zeros(len(self.levels))
         self._probe, self._product = self.matrix.createVecs()
         self._lift, self.version, self.work = False, 0, 0.0
+
         self.entries = float(self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"])
-        self.residual_work = space.comm.allreduce(equation.residual.work)
-        self.jacobian_work = space.comm.allreduce(equation.jacobian.work) + _BY_ENTRY * self.entries
         self.size = Size(space.size, self.entries)
-        self._vector_work = self.residual_work + extra_work(equation.residual, space)
-        self.assembly_work = self.jacobian_work + extra_work(equation.jacobian, space)
-        self._data: Data | None = None
+        self.residual_work = work_of(equation.residual, space)
+        self._vector_work = self.residual_work + extra_work(equation.residual)
+        self.assembly_work = work_of(equation.jacobian, space, self.entries)
+        self.assembly_work += extra_work(equation.jacobian)
 
     def destroy(self) -> None:
         """Free the PETSc objects, and the communicators that they hold."""
@@ -93,64 +114,49 @@ class System:
         for item in (*self.matrices, *vectors):
             item.destroy()
 
-    def load(self, data: Data, sample: int, past: np.ndarray) -> None:
-        """Set the stage's data, the sample's parameters and its known functions (slots, owned)."""
-        self._inputs.load(data, sample)
-        self._set_pasts(past)
-        if data is not self._data:
-            self._data, self._values = data, self._boundary.everywhere.at(data)
-        self._past, self._lift, self.released = past, False, []
+    def load(self, past: np.ndarray, dirichlet: np.ndarray) -> None:
+        """Begin a stage whose inputs are in place, given its known functions and Dirichlet data."""
+        self._past, self._dirichlet, self._lift, self.released = past, dirichlet, False, []
         self.sink: np.ndarray | float = 0.0
-        self._dirichlet = self._values(np.array([sample]))[:, 0]
 
     def past_noise(self) -> np.ndarray:
         """Return the norm of each field's round-off in the known states."""
-        states = [z for slot, z in zip(self.equation.pasts, self._past, strict=True) if slot != "v"]
+        states = [z for slot, z in zip(self._slots, self._past, strict=True) if slot != "v"]
         sizes = [self.space.field_rms(state) * self.space.volumes for state in states]
         return scaling.NOISE * np.max([np.zeros(self.space.fields), *sizes], axis=0)
 
     def start_from(self, guess: np.ndarray) -> np.ndarray:
         """Return a first iterate, and prepare to lift the Dirichlet data that it misses."""
-        guess, dofs = guess.copy(), self._boundary.dofs
+        guess, dofs = guess.copy(), self.dofs
         self._lift = self._misses_data(guess)
         if self._lift:
-            self._target.x.array[dofs] = self._dirichlet
-            self._target.x.scatter_forward()
+            target = guess.copy()
+            target[dofs] = self._dirichlet
+            self._set_target(target)
         else:
             guess[dofs] = self._dirichlet
         return guess
 
     def _misses_data(self, u: np.ndarray) -> bool:
-        dofs, space = self._boundary.dofs, self.space
+        dofs, space = self.dofs, self.space
         gaps = np.abs(u[dofs] - self._dirichlet)
         if not space.comm.allreduce(bool(gaps.any()), MPI.LOR):
             return False
         least = _NO_GAP * space.field_maxima(np.abs(u))[space.field[dofs]]
         return bool(space.comm.allreduce(bool((gaps > least).any()), MPI.LOR))
 
-    def _set(self, function: fem.Function, values: np.ndarray) -> None:
-        self._arrays[function][: self.space.owned] = values
-        if self.space.comm.size > 1:
-            function.x.scatter_forward()
-
     def _set_pasts(self, values: np.ndarray) -> None:
-        for function, own in zip(self.equation.pasts.values(), values, strict=True):
-            self._set(function, own)
+        for put, own in zip(self._past_setters, values, strict=True):
+            put(own)
 
     def raw_residual(self, u: np.ndarray) -> np.ndarray:
         """Return the residual at `u`, unscaled; a Dirichlet row holds u - g."""
-        self._set(self._inputs.state, u)
-        dofs, residual = self._boundary.dofs, self._residual.array
-        self._assemble_residual(residual)
-        self.work += self._vector_work + _CALL + _BY_DOF * self.space.size
+        self._set_state(u)
+        self.work += self._vector_work + CALL + _BY_DOF * self.space.size
         self._lift = self._lift and self._misses_data(u)
-        if self._lift:
-            forms, state = [self.equation.jacobian.compiled], [self._inputs.state.x.array]
-            fem.apply_lifting(residual, forms, self._lifting, x0=state, alpha=-1.0)
-        if self.space.comm.size > 1:
-            self._residual.scatter_reverse(la.InsertMode.add)
-        residual[dofs] = u[dofs] - self._dirichlet
-        return residual[: self.space.owned]
+        residual = self._assemble_residual(self.equation.jacobian if self._lift else (), self._gaps)
+        residual[self.dofs] = u[self.dofs] - self._dirichlet
+        return residual
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         """Return the scaled residual at `u`."""
@@ -158,14 +164,14 @@ class System:
         if self.floating:
             residual -= self.sink
             self.dropped = self._pinned(residual)
-            residual[np.isin(self.space.labels[: len(u)], self._pins())] = 0
+            residual[np.isin(self.space.labels, self._pins())] = 0
         return residual * self.gain
 
     def _pins(self) -> np.ndarray:
         return np.array([level.pin for level in self.floating], dtype=PETSc.IntType)
 
     def _pinned(self, vector: np.ndarray) -> np.ndarray:
-        return take_rows(self.space.comm, vector, self.space.labels[: len(vector)], self._pins())
+        return take_rows(self.space.comm, vector, self.space.labels, self._pins())
 
     def balanced(self, residual: np.ndarray) -> np.ndarray:
         """Return an unscaled residual with every equation at size one."""
@@ -173,7 +179,7 @@ class System:
 
     def raw_jacobian(self, u: np.ndarray) -> PETSc.Mat:
         """Assemble the Jacobian at `u` into `matrix`, unscaled and with no Dirichlet rows."""
-        self._set(self._inputs.state, u)
+        self._set_state(u)
         self._assemble_jacobian()
         self.version, self.work = self.version + 1, self.work + self.assembly_work
         return self.matrix
@@ -181,11 +187,11 @@ class System:
     @property
     def held(self) -> np.ndarray:
         """Whether each owned DOF has a Dirichlet condition or a pin."""
-        return ~self.free | np.isin(self.space.labels[: self.space.owned], self._pins())
+        return ~self.free | np.isin(self.space.labels, self._pins())
 
     def edges(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Return the columns and the rows of `matrix` at the DOFs that are `held`."""
-        labels, comm = self.space.labels[: self.space.owned].astype(PETSc.IntType), self.matrix.comm
+        labels, comm = self.space.labels.astype(PETSc.IntType), self.matrix.comm
         every, held = (PETSc.IS().createGeneral(i, comm=comm) for i in (labels, labels[self.held]))
         edges = self.matrix.createSubMatrix(every, held), self.matrix.createSubMatrix(held, every)
         every.destroy()
@@ -199,7 +205,7 @@ class System:
 
     def _scale_jacobian(self, u: np.ndarray) -> None:
         if len(self.matrices) > 1:
-            self._set(self._inputs.state, u)
+            self._set_state(u)
             self._assemble_preconditioner()
             self.work += self.assembly_work
         for matrix in self.matrices:
@@ -266,13 +272,7 @@ class System:
 
     def same_operator(self, data: Data, other: Data) -> bool:
         """Tell whether a sample of a linear problem has one Jacobian at two stages."""
-        read = self.equation.jacobian_inputs
-        same = not self.equation.lagged and all(
-            data[key] is other[key] or np.array_equal(data[key], other[key])
-            for key in read
-            if key in data
-        )
-        return same if self.space.comm.size == 1 else self.space.comm.allreduce(same, MPI.LAND)
+        return self.equation.dependence.same(self.space.comm, data, other)
 
     def diagonal(self) -> np.ndarray:
         """Return the diagonal of `matrix`."""
@@ -283,7 +283,7 @@ class System:
 
     def measure(self, u: np.ndarray) -> None:
         """Find the scales of the state `u`, and leave its Jacobian in `matrix` for `calibrate`."""
-        space, dofs, self._lift = self.space, self._boundary.dofs, False
+        space, dofs, self._lift = self.space, self.dofs, False
         self.condition = 0.0
         with_data = u.copy()
         with_data[dofs] = self._dirichlet
@@ -301,7 +301,7 @@ class System:
         self._scale_jacobian(u)
 
     def _apply_scales(self) -> None:
-        scales, dofs, ones = self.scales, self._boundary.dofs, np.ones(self.space.owned)
+        scales, dofs, ones = self.scales, self.dofs, np.ones(self.space.owned)
         self._balance = scales.gains(symmetric=self._keeps_symmetry)[self.space.field]
         self._balance[dofs] = 1 / scales.by_dof[dofs]
         self.unit, self.gain = (scales.by_dof, self._balance) if self._scaled else (ones, ones)
@@ -357,19 +357,15 @@ class System:
 
         Derivatives drop out of that sum. So it is assembled without them, and their round-off.
         """
-        if self.equation.reaction is None:
-            return False
-        form, direction = self.equation.reaction
-        direction.x.array[: self.space.owned] = level.one
-        direction.x.scatter_forward()
+        terms, directions = self.equation.reaction
+        assemble = VectorAssembler(terms, self.space, tables=False)
+        self.space.setter(directions)(level.one)
         # A loss such as u**4 has no slope at zero.
-        for shift in (0.0,) if self.equation.linear else (0.0, self._shift(level)):
-            self._set(self._inputs.state, u + shift * level.one)
-            self._residual.array.fill(0.0)
-            fem.assemble_vector(self._residual.array, form)
-            self._residual.scatter_reverse(la.InsertMode.add)
-            terms = [other.one * self._residual.array[: len(u)] for other in self.levels]
-            sums = np.array([(part.sum(), np.abs(part).sum()) for part in terms])
+        for shift in (0.0,) if self.linear else (0.0, self._shift(level)):
+            self._set_state(u + shift * level.one)
+            residual = assemble()
+            parts = [other.one * residual for other in self.levels]
+            sums = np.array([(part.sum(), np.abs(part).sum()) for part in parts])
             nets, sizes = total(self.space.comm, sums).T
             if (np.abs(nets) > _CANCELLED * sizes).any():
                 return True

@@ -81,11 +81,11 @@ def _through_ffcx(comm: MPI.Comm, item: Item) -> Compiled:
         return first or _load(item, lock=False)
 
 
-def compile_form(form: ufl.Form) -> fem.Form:
+def compile_form(form: ufl.Form, entity_maps: object = None) -> fem.Form:
     """Compile `settled(form)` for DOLFINx. Collective over its mesh."""
     form = settled(form)
     options = _through_ffcx(form.ufl_domains()[0].ufl_cargo().comm, form)[2]
-    return fem.form(form, dtype=np.float64, jit_options=options)
+    return fem.form(form, dtype=np.float64, jit_options=options, entity_maps=entity_maps)
 
 
 def compile_expression(

@@ -9,7 +9,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import basix
@@ -18,6 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
+from dolfinx_tdbcur.fem.forms.submeshes import Meshes, mesh_of, on_mesh
 from dolfinx_tdbcur.fem.kernels import jit, native, work
 from dolfinx_tdbcur.fem.kernels.integrands import in_reals, settled
 from dolfinx_tdbcur.fem.kernels.native import Kernel
@@ -40,11 +41,13 @@ class Entities:
         cells: (entities, sides).
         facets: (entities, 2), the entity's number within each cell.
         reflections: (entities, 2), its quadrature permutation there.
+        on_facets: They are facets.
     """
 
     cells: np.ndarray
     facets: np.ndarray
     reflections: np.ndarray
+    on_facets: bool = False
 
     @classmethod
     def of_cells(cls, cells: np.ndarray) -> Entities:
@@ -53,7 +56,8 @@ class Entities:
         return cls(cells.reshape(-1, 1), zeros, zeros)
 
     def __getitem__(self, index: np.ndarray) -> Entities:
-        return Entities(self.cells[index], self.facets[index], self.reflections[index])
+        parts = self.cells[index], self.facets[index], self.reflections[index]
+        return Entities(*parts, self.on_facets)
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Program:
     coefficients: list[fem.Function]
     constants: list[fem.Constant]
     module: Any  # Keeps the stock kernels loaded.
+    meshes: Meshes = field(default_factory=Meshes)
 
     @property
     def inputs(self) -> int:
@@ -198,21 +203,20 @@ def integrals_of(form: ufl.Form, compiled: fem.Form) -> Iterator[tuple[str, int,
 def form_program(
     form: ufl.Form,
     compiled: fem.Form,
-    msh: mesh.Mesh | None = None,
-    *,
+    meshes: Meshes,
     unknown: fem.Function | None = None,
 ) -> tuple[Program, list[Entities]]:
     """Return the kernels of a form's integrals, and the entities of each on this rank.
 
-    A functional, which has no test function to tell the mesh, needs `msh`. A form that is
-    assembled over and over is faster if it names the `unknown`, the one function that then changes.
+    A form that is assembled over and over is faster if it names the `unknown`, the function that
+    then changes.
     """
     form = settled(form)  # It may read fewer inputs.
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    msh, ufcx = msh or spaces[0].mesh, compiled.ufcx_form
+    msh, ufcx = mesh_of(form.ufl_domains()[0]), compiled.ufcx_form
     positions = [ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients)]
     coefficients = [form.coefficients()[i] for i in positions]
-    program = Program(msh, [], coefficients, list(form.constants()), compiled.module)
+    program = Program(msh, [], coefficients, list(form.constants()), compiled.module, meshes)
     integrals, domains, shapes = [], [], []
     for kind, _, integral, found in integrals_of(form, compiled):
         sides = 2 if kind == "interior_facet" else 1
@@ -222,7 +226,8 @@ def form_program(
             domains.append(Entities.of_cells(found))
         else:
             permute = kind.endswith("facet") and compiled._cpp_object.needs_facet_permutations
-            domains.append(_facet_entities(msh, found, sides, permute))
+            entities = _facet_entities(msh, found, sides, permute)
+            domains.append(replace(entities, on_facets=kind.endswith("facet")))
     number = next((k for k, f in enumerate(coefficients) if f is unknown), len(coefficients))
     with together(msh.comm):
         _add_kernels(program, integrals, shapes, None if unknown is None else number)
@@ -232,10 +237,14 @@ def form_program(
 def expression_program(msh: mesh.Mesh, expression: Any, points: np.ndarray) -> Program:
     """Return the kernel that evaluates a vector expression at reference points of a cell."""
     expression = in_reals(expression)  # It may read fewer inputs.
+    # FFCx takes the expression of one mesh, and a constant may have been made on another.
+    constants, domain = ufl.algorithms.analysis.extract_constants(expression), msh.ufl_domain()
+    twins = {constant: ufl.Constant(domain, constant.ufl_shape) for constant in constants}
+    expression = ufl.replace(on_mesh(expression, msh), twins)
     ufcx, module = jit.compile_expression(msh.comm, expression, points)
     functions = ufl.algorithms.extract_coefficients(expression)
     used = [functions[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
-    program = Program(msh, [], used, ufl.algorithms.analysis.extract_constants(expression), module)
+    program = Program(msh, [], used, constants, module)
     with together(msh.comm):
         _add_kernels(program, [ufcx], [(1, len(points) * expression.ufl_shape[0])])
     return program

@@ -6,7 +6,7 @@ element needs DOF transformations, each cell has slots of its own, for its trans
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -16,18 +16,21 @@ import scipy.sparse
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.data import Data, Inputs, RandomInput
+from dolfinx_tdbcur.fem.blocks import cell_dofs, cell_transformations
+from dolfinx_tdbcur.fem.data import Data, Inputs, RandomInput, whole_of
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.programs import Entities, Program
-from dolfinx_tdbcur.fem.space import cell_dofs, cell_transformations
 from dolfinx_tdbcur.lowrank.layout import stack, total
+from dolfinx_tdbcur.lowrank.selection import locate
 
 Values = dict[fem.Function, np.ndarray]
 """The values of functions on a patch: (slots, samples) or, if shared, (slots,)."""
 
+_KINDS = 8  # More than a cell and its facets.
+
 
 class Slots:
-    """The values of one space on some cells.
+    """The values of one space on some cells. A cell of -1, which its mesh lacks, has zeros.
 
     Attributes:
         dofs: The local DOFs of the cells, ascending.
@@ -36,14 +39,15 @@ class Slots:
     """
 
     def __init__(self, V: fem.FunctionSpace, cells: np.ndarray) -> None:
-        table = cell_dofs(V, cells)
+        present = cells >= 0
+        table = cell_dofs(V, cells[present])
         self.dofs, inverse = np.unique(table, return_inverse=True)
-        self.of_cell = inverse.reshape(table.shape).astype(np.int32)
+        self.of_cell: np.ndarray = inverse.reshape(table.shape).astype(np.int32)
         self.count = len(self.dofs)
         self.transform = None
         if V.element.needs_dof_transformations:
             V.mesh.topology.create_entity_permutations()
-            matrices = cell_transformations(V, cells, "Tt_apply")
+            matrices = cell_transformations(V, cells[present], "Tt_apply")
             cell, slot, dof = np.nonzero(matrices)
             where = (cell * table.shape[1] + slot, self.of_cell[cell, dof])
             self.transform = scipy.sparse.csr_matrix(
@@ -51,26 +55,71 @@ class Slots:
             )
             self.of_cell = np.arange(table.size, dtype=np.int32).reshape(table.shape)
             self.count = table.size
+        if not present.all():  # A last slot holds zero.
+            of_cell = np.full((len(cells), table.shape[1]), self.count, dtype=np.int32)
+            of_cell[present], self.of_cell = self.of_cell, of_cell
+            padding = scipy.sparse.eye(self.count + 1, self.count, format="csr")
+            self.transform = padding if self.transform is None else padding @ self.transform
+            self.count += 1
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """Return the slots' values from an array over the local DOFs."""
-        is_whole = values.ndim > 1 and len(values) == len(
-            self.dofs
-        )  # A basis is too large to copy.
+        # A basis is too large to copy.
+        is_whole = values.ndim > 1 and len(values) == len(self.dofs)
         return self.of_dofs(values if is_whole else values[self.dofs])
 
     def of_dofs(self, picked: np.ndarray) -> np.ndarray:
         """Return the slots' values from an array over `dofs`."""
         return picked if self.transform is None else self.transform @ picked
 
-    def rows(self, row_of_dof: np.ndarray, count: int) -> scipy.sparse.csr_matrix:
-        """Return the map from slots to `count` rows, given the row (or -1) of each of `dofs`."""
-        (wanted,) = np.nonzero(row_of_dof >= 0)
-        wanted = wanted[np.argsort(row_of_dof[wanted])]
-        starts = np.searchsorted(row_of_dof[wanted], np.arange(count + 1))
-        entries = (np.ones(len(wanted)), wanted, starts)
-        pick = scipy.sparse.csr_matrix(entries, shape=(count, len(self.dofs)))
+    def rows(self, of_dofs: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+        """Return the map from slots to some rows, given that from the local DOFs."""
+        found, where = locate(self.dofs, of_dofs.indices)
+        starts = np.append(0, found.cumsum())[of_dofs.indptr]
+        shape = of_dofs.shape[0], len(self.dofs)
+        pick = scipy.sparse.csr_matrix((of_dofs.data[found], where, starts), shape=shape)
         return pick if self.transform is None else (pick @ self.transform.T).tocsr()
+
+
+class Cells:
+    """The cells of some kernels' entities, with the slots of any space on them.
+
+    Where a space lives on facets, a cell counts once for each of its facets among the entities.
+
+    Args:
+        program: The kernels.
+        domains: For each kernel, this rank's entities.
+        arguments: The spaces of the test and trial functions.
+
+    Attributes:
+        cells: The cells, ascending.
+        members: For each kernel, the places of its entities' cells among those.
+    """
+
+    def __init__(
+        self, program: Program, domains: list[Entities], arguments: Sequence[fem.FunctionSpace] = ()
+    ) -> None:
+        self.program, self.domains, self._slots = program, domains, dict[int, Slots]()
+        spaces = [*arguments, *(f.function_space for f in program.coefficients)]
+        by_facet = any(V.mesh.topology.dim < program.mesh.topology.dim for V in spaces)
+        keys = [
+            _KINDS * d.cells.astype(np.int64)
+            + (1 + d.facets[:, : d.cells.shape[1]] if by_facet and d.on_facets else 0)
+            for d in domains
+        ]
+        distinct = np.unique(np.concatenate([np.zeros(0, np.int64), *map(np.ravel, keys)]))
+        self.cells, self._facets = distinct // _KINDS, distinct % _KINDS - 1
+        self.members = [np.searchsorted(distinct, own) for own in keys]
+
+    def on(self, V: fem.FunctionSpace) -> np.ndarray:
+        """Return those of a space's own mesh, or -1 where it has none."""
+        return self.program.meshes.cells(self.program.mesh, V.mesh, self.cells, self._facets)
+
+    def slots(self, V: fem.FunctionSpace) -> Slots:
+        """Return the slots of a space."""
+        if id(V) not in self._slots:
+            self._slots[id(V)] = Slots(V, self.on(V))
+        return self._slots[id(V)]
 
 
 @dataclass(frozen=True)
@@ -98,11 +147,8 @@ class Patch:
 
     Args:
         comm: The ranks that share the patch. With COMM_SELF, each keeps its own part.
-        program: The kernels.
-        domains: For each kernel, this rank's entities.
-        cells: All the cells of those, ascending.
+        cells: This rank's part.
         outputs: Where the kernels' rows go.
-        slots: The slots of the spaces at hand, by `id`. Others are made as needed.
         trial: For a bilinear form, the space of its columns.
 
     Attributes:
@@ -112,19 +158,13 @@ class Patch:
     """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        program: Program,
-        domains: list[Entities],
-        cells: np.ndarray,
-        outputs: Outputs,
-        slots: dict[int, Slots],
-        trial: fem.FunctionSpace | None = None,
+        self, comm: MPI.Comm, cells: Cells, outputs: Outputs, trial: fem.FunctionSpace | None = None
     ) -> None:
-        self._comm, self.program, self._slots = comm, program, slots
-        spaces = {id(f.function_space): f.function_space for f in program.coefficients}
-        slots.update({key: Slots(V, cells) for key, V in spaces.items() if key not in slots})
-        tables = {key: _shifted(comm, s.of_cell, s.count) for key, s in slots.items()}
+        program, domains, count = cells.program, cells.domains, len(cells.cells)
+        self._comm, self.program = comm, program
+        spaces = [f.function_space for f in program.coefficients] + [trial] * (trial is not None)
+        self._slots = {id(V): cells.slots(V) for V in spaces}
+        tables = {key: _shifted(comm, s.of_cell, s.count) for key, s in self._slots.items()}
         self.slots = 1 + max((int(table.max(initial=0)) for table in tables.values()), default=0)
 
         combine = outputs.combine
@@ -139,14 +179,14 @@ class Patch:
             (combine.data, compact, combine.indptr), shape=(combine.shape[0], len(used))
         )
 
-        members = [_shifted(comm, np.searchsorted(cells, d.cells), len(cells)) for d in domains]
+        members = [_shifted(comm, own, count) for own in cells.members]
         scatters = [_by_entity(written, m) for m in members]
         if trial is not None:
             scatters = self._pair(scatters, [_by_entity(tables[id(trial)], m) for m in members])
 
         geometry = program.mesh.geometry
-        nodes = geometry.x[compat.geometry_dofmap(program.mesh)[cells]]
-        coordinates = stack(comm, nodes.reshape(len(cells), 3 * nodes.shape[1]))
+        nodes = geometry.x[compat.geometry_dofmap(program.mesh)[cells.cells]]
+        coordinates = stack(comm, nodes.reshape(count, 3 * nodes.shape[1]))
         self.jobs = []
         for kernel, domain, member, scatter in zip(
             program.kernels, domains, members, scatters, strict=True
@@ -199,6 +239,10 @@ class Patch:
         """Return the local DOFs of `V` in this rank's part."""
         return self._slots[id(V)].dofs
 
+    def is_direct(self, V: fem.FunctionSpace) -> bool:
+        """Tell whether the slots of `V` are just `dofs(V)`."""
+        return self._slots[id(V)].transform is None
+
     def assemble(self, values: list[np.ndarray], constants: np.ndarray) -> np.ndarray:
         """Run the kernels on the inputs that `PatchData.pack_rows` made."""
         return native.assemble(self.jobs, values, constants, self.combine.shape[1])
@@ -222,19 +266,20 @@ class PatchData:
         self._shared: dict[fem.Function, list[np.ndarray]] = {}
         self._fields: dict[fem.Function, tuple[np.ndarray, np.ndarray]] = {}
         for function in patch.program.coefficients:
-            V, entry = function.function_space, random.get(function)
+            V, whole = function.function_space, whole_of(function)
+            entry = random.get(whole)
             if entry is not None:
                 assert entry.mean is not None and entry.modes is not None
                 self._fields[function] = patch.take(V, entry.mean), patch.take(V, entry.modes)
-            elif stages and function in stages[0]:
-                self._shared[function] = patch.take_each(V, [data[function] for data in stages])
+            elif stages and whole in stages[0]:
+                self._shared[function] = patch.take_each(V, [data[whole] for data in stages])
 
     def pack_rows(self, table: np.ndarray, stage: int = 0) -> tuple[Values, np.ndarray]:
         """Return the functions' values and the constants, for parameters (whole lanes, d)."""
         parameters, data = table.T, self._constants[stage]
         values = {function: arrays[stage] for function, arrays in self._shared.items()}
         for function, (mean, modes) in self._fields.items():
-            values[function] = modes @ parameters[self._random[function].columns]
+            values[function] = modes @ parameters[self._random[whole_of(function)].columns]
             values[function] += mean[:, None]
         constants = [np.zeros((0, len(table)))]
         for constant in self.patch.program.constants:

@@ -15,8 +15,8 @@ from scipy.sparse import csr_matrix
 
 from dolfinx_tdbcur._facade import Facade
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
+from dolfinx_tdbcur.fem.blocks import owned_size
 from dolfinx_tdbcur.fem.kernels.jit import compile_form
-from dolfinx_tdbcur.fem.space import owned_size
 from dolfinx_tdbcur.inputs.expansion.eigen import TOLERANCE, Eigensolver
 from dolfinx_tdbcur.inputs.expansion.kernels import Kernel
 from dolfinx_tdbcur.inputs.expansion.matrix import CovarianceMatrix, cluster_order

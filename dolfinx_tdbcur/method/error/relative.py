@@ -22,7 +22,8 @@ def variance_factors(snapshots: Snapshots, allowed: float) -> np.ndarray:
         np.array([np.linalg.norm(R @ part, axis=(1, 2)) for R in maps]).T
         for part in (entries - entries.mean(axis=2, keepdims=True), entries)
     )
-    return spread_factors(allowed, apart / np.maximum(whole, snapshots.least))
+    covered = snapshots.basis.space.covered
+    return spread_factors(allowed, covered * apart / np.maximum(whole, snapshots.least))
 
 
 def field_factors(

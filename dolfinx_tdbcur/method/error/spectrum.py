@@ -130,6 +130,7 @@ def spectrum_of(
     errors = np.maximum(np.sqrt(np.maximum(np.pad(tails, ((0, 0), (0, 1))), 0)) - noise[:, None], 0)
     errors = np.hstack([np.ones((len(maps), centre.shape[1])), errors])
     spreads = np.sqrt(total(comm, scatter)) / np.maximum(np.sqrt(sizes**2 @ shares), ABSENT)
+    spreads[~basis.space.covered] = 1  # No variance of these is asked for.
     # Every group must take the same decisions, to the last bit.
     errors, spreads = comm.bcast((errors, spreads))
     return Spectrum(

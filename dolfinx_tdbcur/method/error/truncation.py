@@ -100,7 +100,7 @@ class Truncation:
         """Return the error after each step, given the window's own by the indicator."""
         setting, width, each = self._setting, self._setting.width, []
         if not len(validation.samples):
-            unknown = np.full(setting.model.space.fields, np.nan)
+            unknown = np.full(len(setting.model.space.shown), np.nan)
             return [StateError(unknown, unknown, np.zeros(len(unknown)))] * len(self.ranks[::width])
         mine = np.arange(setting.count)[portion(setting.comm, setting.count)]
         entries = self._found.entries.transpose(2, 0, 1)

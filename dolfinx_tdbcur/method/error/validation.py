@@ -92,7 +92,7 @@ class Validation:
 
 @dataclass(frozen=True)
 class StateError:
-    """The relative error of each field of a state.
+    """The relative error of each field of the user's state.
 
     Attributes:
         error: The estimate.
@@ -127,7 +127,8 @@ class StateError:
         real = are_apart(apart, solver) | (spread > max(NOISY * solver, 1e-6))
         spread = np.maximum(apart, np.where(spread > 1e-7, spread, 0))
         error, bound = (np.hypot(np.maximum(k * seen, estimated), dropped) for k in (1, DOUBT))
-        return cls(error, bound, real * spread)
+        shown = spectrum.basis.space.shown
+        return cls(error[shown], bound[shown], (real * spread)[shown])
 
     def with_rate(self, rate: StateError) -> StateError:
         """Return the worse of a state's error and its rate's."""

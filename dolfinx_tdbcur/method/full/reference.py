@@ -117,7 +117,7 @@ class Reference:
         complaints = [Complaint(*item) for item in summary.complaints.items()]
         record = functools.partial(
             StepRecord, rank=min(count, model.space.size), columns=count,
-            error_estimate=(0.0,) * model.space.fields,
+            error_estimate=(0.0,) * len(model.space.shown),
             column_iterations=summary.iterations / summary.stages,
         )  # fmt: skip
         return [
@@ -156,5 +156,5 @@ class Reference:
         if columns.shape[1] <= space.size:
             return Factors(columns, np.eye(columns.shape[1]))
         unit = np.zeros((space.owned, space.size))
-        unit[np.arange(space.owned), space.labels[: space.owned]] = 1
+        unit[np.arange(space.owned), space.labels] = 1
         return Factors(unit, stack(space.comm, columns))

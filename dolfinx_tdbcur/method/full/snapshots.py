@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns.solver import Findings
-from dolfinx_tdbcur.fem.model import Linearisation
+from dolfinx_tdbcur.fem.step.linearisation import Linearisation
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.method.basis import Basis, padded
 from dolfinx_tdbcur.method.error import norms
@@ -183,6 +183,9 @@ class Snapshots:
         for kind, earlier in enumerate([self._earlier_floors, 0 * noise][:width]):
             own = slice(kind, None, width)
             floors[own] = norms.zero_floors(self._sizes[own], zero[own], earlier)[1:]
+        # A field that the user does not keep counts only by its effects, so against its peak.
+        hidden = ~setting.model.space.covered
+        floors[:, hidden] = np.maximum(self._sizes.max(axis=(0, 2)), self._earlier_floors)[hidden]
         # A model is judged in the norm for which it was built, so later columns remove no floor.
         self.floors = np.where(floors > 0, floors, self.floors)
         self.least = np.maximum(self.least, self.floors)
@@ -199,7 +202,7 @@ class Snapshots:
         if not self._entries:
             self.basis = Basis(model.space, model.layout, sizes)
             latest = np.hstack([state.basis for state in self.history[: self.setting.width]])
-            self.basis.span(model.centred(latest, self.summary))
+            self.basis.span(model.columns.centred(latest, self.summary))
             self.held = self.basis.size
             return
         drift = np.log(sizes / self.basis.sizes)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.rows.equations import Quadrature
 from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.lowrank.factors import orthonormalise, right_singular
 from dolfinx_tdbcur.method.error.budget import TIGHTEST
@@ -14,7 +16,7 @@ from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 from dolfinx_tdbcur.method.reduced.model import ReducedModel
 from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE
 from dolfinx_tdbcur.method.reduced.projection import Projection
-from dolfinx_tdbcur.method.reduced.residuals import SampledResiduals, image_of
+from dolfinx_tdbcur.method.reduced.residuals import SampledResiduals, empirical_quadrature, image_of
 
 TESTS = ("galerkin", "petrov-galerkin", "least-squares")
 """The equations: U^T r = 0; U^T A^-1 r = 0, with one sample's Jacobian A; or the least |P^T r|."""
@@ -77,6 +79,12 @@ class Rows:
     reference: np.ndarray
     fit: Fit | None = None
 
+    @functools.cached_property
+    def quadrature(self) -> Quadrature:
+        """Weights on a few cells for each real unknown's integral over all. Collective."""
+        own = self.projection
+        return [empirical_quadrature(own, k) for k in range(len(own.setting.model.sums))]
+
     def model(self, tests: str, *, count: int | None = None, slack: float = 1.0) -> ReducedModel:
         """Return the model of the first rows. Collective.
 
@@ -99,6 +107,7 @@ class Rows:
             gains=self.gains[:count],
             reference=self.reference[:count],
             tests=combinations,
+            quadrature=self.quadrature,
             tol=slack * own.snapshots.tol,
             facts=own.facts,
             predictor=own.predictor,
@@ -164,5 +173,6 @@ def for_projection(own: Projection, extra: int, tests: str) -> Rows:
 
 
 def usual_tests(own: Projection) -> str:
-    """Return the equations to start with. Galerkin's do not see a pressure."""
-    return "petrov-galerkin" if own.snapshots.summary.constraints else "galerkin"
+    """Return the equations to start with. Galerkin's see no pressure, nor the order of solves."""
+    plain = not (own.snapshots.summary.constraints or own.setting.model.sequential)
+    return "galerkin" if plain else "petrov-galerkin"

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.fem.rows.equations import ChosenRows
+from dolfinx_tdbcur.fem.rows.equations import ChosenRows, Quadrature
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import portion, stack, together, total
 from dolfinx_tdbcur.method.basis import Basis
@@ -121,6 +121,7 @@ class ReducedModel:
         gains: D, the factor on each row.
         reference: The reduced Jacobian P^T D A U of one sample at the last stage.
         tests: T, (m, p).
+        quadrature: Stands for the integrals over all cells in the rows of real unknowns.
         tol: That of Newton's method.
         facts: What is known of each stage.
         predictor: Gives the first guesses, unless the stages are linear.
@@ -138,6 +139,7 @@ class ReducedModel:
     gains: np.ndarray
     reference: np.ndarray
     tests: np.ndarray | None
+    quadrature: Quadrature
     tol: float
     facts: list[StageFacts]
     predictor: Predictor | None
@@ -152,7 +154,8 @@ class ReducedModel:
     @functools.cached_property
     def _parts(self) -> tuple[ChosenRows, Tabulator]:
         data = [stage for plan in self.plans for stage in plan.data]
-        rows = self.pde.chosen_rows(self.points, self.gains, self.vectors, self.size, data)
+        given = self.points, self.gains, self.vectors, self.size, data, self.quadrature
+        rows = self.pde.chosen_rows(*given)
         return rows, self.outputs.tabulator(self.vectors, [plan.final for plan in self.plans])
 
     def solve(

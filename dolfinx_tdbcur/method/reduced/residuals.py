@@ -11,10 +11,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dolfinx_tdbcur.lowrank.factors import project
+from dolfinx_tdbcur.lowrank import selection
+from dolfinx_tdbcur.lowrank.factors import project, right_singular
 from dolfinx_tdbcur.lowrank.layout import portion, stack, total
-from dolfinx_tdbcur.method.error.norms import lengths
-from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE
+from dolfinx_tdbcur.method.error.budget import TIGHTEST
+from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
+from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE, ENOUGH
 from dolfinx_tdbcur.method.reduced.projection import Projection
 
 Tests = tuple[np.ndarray, np.ndarray]
@@ -141,12 +143,43 @@ def _galerkin(own: Projection, image: np.ndarray) -> Tests:
     return own.vectors[:, : own.size], factors * jacobian.sums
 
 
-def _residuals(own: Projection, change: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """Yield residuals of the columns, and their responses to the state and to z, (owned, k)."""
+def empirical_quadrature(own: Projection, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few cells, and weights w with which their integrals give one of the model's `sums`.
+
+    With Phi a POD of the integrals over each cell in sampled states, the cells P are QDEIM's, and
+    Phi_P^T w = Phi^T 1 (Antil, Field, Herrmann, Nochetto and Tiglio, J. Sci. Comput. 57, 2013).
+    Unlike a row, such a part does not vanish at a solution, so the POD is as fine as the solver.
+    """
+    layout, dofs = own.basis.layout, own.setting.model.sums[number].dofmap
+    nodes, comm = np.arange(*dofs.index_map.local_range), layout.within
+    blocks = [np.zeros((len(nodes), 0))]
+    for block in _residuals(own, np.eye(own.size), 2 * own.size + ENOUGH, number):
+        block = np.nan_to_num(block, posinf=0, neginf=0)
+        block = block.reshape(len(nodes), dofs.index_map_bs * block.shape[1])
+        blocks.append(block / (np.sqrt(total(comm, lengths(block) ** 2)) + ABSENT))
+    parts = stack(layout.across, np.hstack(blocks).T).T
+    values, vectors = right_singular(comm, parts)
+    kept = values > max(own.snapshots.tol, TIGHTEST / DIFFERENCE / 10)  # Differences have noise.
+    modes = parts @ (vectors[:, kept] / values[kept])
+    cells = selection.qdeim(comm, modes, nodes)
+    taken = selection.take_rows(comm, modes, nodes, cells)
+    weights = np.linalg.lstsq(taken.T, total(comm, modes.sum(axis=0)), None)[0]
+    return layout.comm.bcast((cells, weights))
+
+
+def _residuals(
+    own: Projection, change: np.ndarray, count: int, summed: int | None = None
+) -> Iterator[np.ndarray]:
+    """Yield residuals of the columns, and their responses to the state and to z, (owned, k).
+
+    Given the number of one of the model's `sums`, yield its parts in their place, at every stage.
+    """
     model = own.setting.model
-    chosen = np.unique(np.linspace(0, len(own.stages) - 1, _STAGES).round().astype(int)).tolist()
+    spread = np.linspace(0, len(own.stages) - 1, _STAGES if summed is None else len(own.stages))
+    chosen = np.unique(spread.round().astype(int)).tolist()
     data = [stage for plan in own.plans for stage in plan.data]
     rows = model.all_rows(own.vectors, own.size, [data[number] for number in chosen])
+    assemble = rows.residual if summed is None else functools.partial(rows.cell_integrals, summed)
     random = np.random.default_rng(own.size)
     each = math.ceil(count / len(chosen))
     mine = portion(own.basis.layout.across, each)
@@ -170,7 +203,7 @@ def _residuals(own: Projection, change: np.ndarray, count: int) -> Iterator[np.n
             known[: own.size] += speed * np.roll(nudges[1], slot, axis=1)
         for start in range(0, len(which), rows.block):
             block = slice(start, start + rows.block)
-            at = functools.partial(rows.residual, chosen.index(number), samples[block])
+            at = functools.partial(assemble, chosen.index(number), samples[block])
             with np.errstate(all="ignore"):
                 found = [at(past[..., block], state[:, block])]
                 found.append(at(past[..., block], (state + nudges[0])[:, block]) - found[0])

@@ -1,7 +1,8 @@
 """An order of the DOFs that does not depend on the partition of the mesh.
 
 A DOF's home is the first cell that touches it, in the order in which the cells were given to
-DOLFINx. DOFs are sorted by home, then by their place in that cell.
+DOLFINx. DOFs are sorted by home, then by their place in that cell. Of several blocks, each has
+its places after those of the block before.
 
 In elements such as Nedelec's, a DOF's meaning also depends on how its edge or face is oriented,
 which changes with the partition. So values go with the orientation of their home, and are
@@ -11,13 +12,16 @@ they come back to the last bit.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, unroll
+from dolfinx_tdbcur.fem.blocks import Blocks, cell_dofs, owned_size, unroll
 from dolfinx_tdbcur.lowrank import layout
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.figures import agree, figure, scattered, scramble
@@ -45,6 +49,61 @@ def _firsts(labels: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return order[np.diff(labels[order], prepend=-1) != 0]
 
 
+class _Homes:
+    """The homes of one space's DOFs. All is collective.
+
+    Attributes:
+        parts: Its subspaces that have none of their own.
+        homes: For each owned DOF, its cell's key, its place there, and that cell's orientation.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.parts, comm, owned = V, list(leaves(V)), V.mesh.comm, owned_size(V)
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self._size, start = index_map.size_global * block, index_map.local_range[0] * block
+        self._keys = keys = cell_keys(V.mesh)
+        self._dofs = dofs = np.hstack([cell_dofs(part, slice(len(keys))) for part in self.parts])
+        info = np.zeros(len(keys), dtype=np.int64)
+        if any(part.element.needs_dof_transformations for part in self.parts):
+            V.mesh.topology.create_entity_permutations()
+            info[:] = V.mesh.topology.get_cell_permutation_info()[: len(keys)]
+
+        nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        labels = unroll(nodes.astype(np.int64), block)
+        firsts = _firsts(dofs.ravel(), np.repeat(keys, dofs.shape[1]))
+        (cells, places), touched = np.divmod(firsts, dofs.shape[1]), dofs.ravel()[firsts]
+        # Each rank offers the first of its cells at a DOF, and the DOF's owner chooses.
+        owners = np.append(np.full(owned, comm.rank), np.repeat(index_map.owners, block))
+        route = Route(comm, owners[touched])
+        offered = route.send(labels[touched]) - start
+        offers = route.send(np.column_stack([keys[cells], places, info[cells]]))
+        self.homes = offers[_firsts(offered, offers[:, 0])]
+        self._home_of_dof = np.zeros(len(labels), dtype=np.int64)
+        self._home_of_dof[touched] = route.back(self.homes[offered, 0])
+
+    def describe(self) -> Header:
+        """Return what identifies the mesh and the space, in any partition."""
+        msh, keys = self.V.mesh, self._keys[:, None]
+        nodes = compat.geometry_dofmap(msh)[: len(keys)]
+        geometry = np.zeros((3, 2))
+        for axis in range(3):
+            x = msh.geometry.x[nodes, axis].astype(float)
+            geometry[axis] = np.sum(x * scattered(keys, np.arange(x.shape[1]))), np.sum(x * x)
+        geometry = layout.total(msh.comm, geometry)
+        geometry[:, 1] = np.sqrt(geometry[:, 1].sum())
+        links = scramble(keys, np.arange(self._dofs.shape[1]), self._home_of_dof[self._dofs])
+        return {
+            "cell": msh.topology.cell_type.name,
+            "cells": int(msh.topology.index_map(msh.topology.dim).size_global),
+            "geometry": geometry.tolist(),
+            "dofs": int(self._size),
+            "element": str(self.V.ufl_element()),
+            "shape": [int(length) for length in self.V.value_shape],
+            "basis": [entry for part in self.parts for entry in _element_figures(part)],
+            "links": f"{msh.comm.allreduce(int(links.sum())) % 2**64:016x}",
+        }
+
+
 class DofOrder:
     """Moves vectors, one at a time, between the ranks of a mesh and the order of a file.
 
@@ -57,35 +116,31 @@ class DofOrder:
         orientations: DOLFINx's permutation info of the home of each DOF in this rank's share.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.comm, self.owned = V, V.mesh.comm, owned_size(V)
-        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.size, self._start = index_map.size_global * block, index_map.local_range[0] * block
-        self._parts = list(leaves(V))
-        self._keys = keys = cell_keys(V.mesh)
-        tables = [cell_dofs(part, slice(len(keys))) for part in self._parts]
-        self._edges = np.cumsum([0, *(table.shape[1] for table in tables)])
-        self._dofs = dofs = np.hstack(tables)
+    def __init__(self, V: fem.FunctionSpace | Sequence[fem.FunctionSpace] | Blocks) -> None:
+        self.blocks = blocks = Blocks.of(V)
+        self.comm, self.owned = blocks.comm, blocks.owned
+        self.size, self._start = (
+            self.comm.allreduce(self.owned),
+            items_before(self.comm, self.owned),
+        )
+        self._blocks = [_Homes(space) for space in blocks.spaces]
+        self._parts = [part for block in self._blocks for part in block.parts]
+        self._edges = np.cumsum([0, *(cell_dofs(part, slice(0)).shape[1] for part in self._parts)])
         self.oriented = any(part.element.needs_dof_transformations for part in self._parts)
-        info = np.zeros(len(keys), dtype=np.int64)
-        if self.oriented:
-            V.mesh.topology.create_entity_permutations()
-            info[:] = V.mesh.topology.get_cell_permutation_info()[: len(keys)]
-
-        blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        labels = unroll(blocks.astype(np.int64), block)
-        firsts = _firsts(dofs.ravel(), np.repeat(keys, dofs.shape[1]))
-        (cells, places), touched = np.divmod(firsts, dofs.shape[1]), dofs.ravel()[firsts]
-        # Each rank offers the first of its cells at a DOF, and the DOF's owner chooses.
-        owners = np.append(np.full(self.owned, self.comm.rank), np.repeat(index_map.owners, block))
-        route = Route(self.comm, owners[touched])
-        offered = route.send(labels[touched]) - self._start
-        offers = route.send(np.column_stack([keys[cells], places, info[cells]]))
-        homes = offers[_firsts(offered, offers[:, 0])]
-        self._home_of_dof = np.zeros(len(labels), dtype=np.int64)
-        self._home_of_dof[touched] = route.back(homes[offered, 0])
+        firsts = np.cumsum([0, *(len(block.parts) for block in self._blocks)])
+        pairs = zip(self._blocks, self._edges[firsts], strict=False)
+        homes = np.vstack([block.homes + np.array([0, place, 0]) for block, place in pairs])
         self._sorting = Sorting(self.comm, homes[:, 0], homes[:, 1])
         self._homes, self._places, self.orientations = map(self._sorting.sort, homes.T)
+
+    @property
+    def shown(self) -> DofOrder:
+        """The order of the blocks that the user's states hold."""
+        return self if self.blocks.all_kept else self._shown
+
+    @functools.cached_property
+    def _shown(self) -> DofOrder:
+        return DofOrder(self.blocks.shown)
 
     @property
     def share(self) -> np.ndarray:
@@ -157,25 +212,8 @@ class DofOrder:
 
     def describe(self) -> Header:
         """Return what identifies the mesh and the space, in any partition."""
-        msh, keys = self.V.mesh, self._keys[:, None]
-        nodes = compat.geometry_dofmap(msh)[: len(keys)]
-        geometry = np.zeros((3, 2))
-        for axis in range(3):
-            x = msh.geometry.x[nodes, axis].astype(float)
-            geometry[axis] = np.sum(x * scattered(keys, np.arange(x.shape[1]))), np.sum(x * x)
-        geometry = layout.total(self.comm, geometry)
-        geometry[:, 1] = np.sqrt(geometry[:, 1].sum())
-        links = scramble(keys, np.arange(self._dofs.shape[1]), self._home_of_dof[self._dofs])
-        return {
-            "cell": msh.topology.cell_type.name,
-            "cells": int(msh.topology.index_map(msh.topology.dim).size_global),
-            "geometry": geometry.tolist(),
-            "dofs": int(self.size),
-            "element": str(self.V.ufl_element()),
-            "shape": [int(length) for length in self.V.value_shape],
-            "basis": [entry for part in self._parts for entry in _element_figures(part)],
-            "links": f"{self.comm.allreduce(int(links.sum())) % 2**64:016x}",
-        }
+        blocks = [block.describe() for block in self._blocks]
+        return blocks[0] if len(blocks) == 1 else {"blocks": blocks}
 
 
 def _element_figures(part: fem.FunctionSpace) -> list[list[float]]:
@@ -195,6 +233,13 @@ def _element_figures(part: fem.FunctionSpace) -> list[list[float]]:
 
 def mismatch(stored: Header, mine: Header) -> str | None:
     """Say how two results of `DofOrder.describe` differ, if they do."""
+    old, new = (header.get("blocks", [header]) for header in (stored, mine))
+    if len(old) != len(new):
+        return f"a run that kept {len(old)} function{'s' * (len(old) > 1)}, not {len(new)}"
+    return next(filter(None, map(_mismatch, old, new)), None)
+
+
+def _mismatch(stored: Header, mine: Header) -> str | None:
     if (stored["cell"], stored["cells"]) != (mine["cell"], mine["cells"]):
         return (
             f"another mesh, of {stored['cells']} {stored['cell']} cells; this one has "

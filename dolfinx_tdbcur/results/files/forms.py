@@ -22,8 +22,10 @@ from dolfinx import fem, la, mesh
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_tdbcur.fem import measures
-from dolfinx_tdbcur.fem.data import Inputs, values_of
+from dolfinx_tdbcur.fem.blocks import Blocks
+from dolfinx_tdbcur.fem.data import Inputs, View, values_of, whole_of
+from dolfinx_tdbcur.fem.forms import measures
+from dolfinx_tdbcur.fem.forms.submeshes import mesh_of
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.fem.kernels.programs import integrals_of
 from dolfinx_tdbcur.lowrank.layout import portion, total
@@ -71,13 +73,27 @@ def _quadrature(metadata: Mapping[str, Any]) -> Header:
 def _listed(inputs: Inputs) -> list[Terminal]:
     """Return the problem's inputs: first those that keep their place in any script."""
     time = [] if inputs.time is None else [inputs.time]
-    return list(dict.fromkeys([inputs.unknown, *inputs.users_random, *time, *inputs.copies]))
+    return list(
+        dict.fromkeys([*inputs.unknowns.functions, *inputs.users_random, *time, *inputs.copies])
+    )
+
+
+def _domains(blocks: Blocks, inputs: Inputs) -> list[ufl.Mesh]:
+    """Return the problem's meshes, which a file knows by their place."""
+    return inputs.unknowns.meshes.domains or [blocks.spaces[0].ufl_domain()]
 
 
 def _kind_of(item: Terminal) -> list[int]:
     """Return the shape of a function or a constant, after the DOFs that it has in a cell."""
     dofs = item.function_space.element.space_dimension if isinstance(item, fem.Function) else 0
     return [int(length) for length in (dofs, *item.ufl_shape)]
+
+
+def _part(whole: Any, path: list[int]) -> Any:
+    """Return the part of a function on a subspace, given that one's numbers."""
+    if not path:
+        return whole
+    return View(whole, functools.reduce(lambda V, i: V.sub(i), path, whole.function_space))
 
 
 class _Cells:
@@ -140,7 +156,7 @@ class Writer:
     """Describes functionals. Collective; errors come alike on every rank.
 
     Args:
-        V: The unknown's space.
+        blocks: The unknowns' spaces.
         inputs: The problem's, which are stored by their place.
         values: For each other function and constant, its values at some times.
 
@@ -150,12 +166,13 @@ class Writer:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, inputs: Inputs, values: Mapping[Terminal, list[np.ndarray]]
+        self, blocks: Blocks, inputs: Inputs, values: Mapping[Terminal, list[np.ndarray]]
     ) -> None:
-        self._V, self._mesh, self._values = V, V.mesh, values
+        self._V, self._comm, self._values = blocks.spaces[0], blocks.comm, values
+        self._domains = _domains(blocks, inputs)
         self._inputs = {item: number for number, item in enumerate(_listed(inputs))}
         self._staged: dict[Terminal, Node] = {
-            **{function: ["known", slot] for function, slot in inputs.known_functions().items()},
+            **{function: ["known", *level] for function, level in inputs.known_functions().items()},
             **{constant: ["stage", *place] for constant, place in inputs.stage_constants().items()},
         }
         self._stored: dict[Terminal, int] = {}
@@ -170,25 +187,39 @@ class Writer:
 
     def form(self, functional: Functional) -> Header:
         """Describe a functional, with the entities of its subdomains."""
-        form = settled(functional.form)
+        parts = [self._on_one_mesh(*pair, functional.owners) for pair in functional.parts]
+        return parts[0] if len(parts) == 1 else {"parts": parts}
+
+    def _number_of(self, domain: ufl.Mesh) -> int:
+        if domain not in self._domains:
+            raise ValueError(
+                "it reads a mesh that the problem has neither an unknown nor an integral on. Write "
+                "it over one of those."
+            )
+        return self._domains.index(domain)
+
+    def _on_one_mesh(
+        self, form: ufl.Form, compiled: fem.Form, owners: Mapping[Terminal, Terminal]
+    ) -> Header:
+        form, domain = settled(form), form.ufl_domains()[0]
         integrals = [
             [
                 i.integral_type(),
                 None if isinstance(i.subdomain_id(), str) else int(i.subdomain_id()),
                 _quadrature(i.metadata()),
-                self._nodes(i.integrand(), functional.owners),
+                self._nodes(i.integrand(), owners),
             ]
             for i in form.integrals()
         ]
-        tagged = {(kind, k): found for kind, k, _, found in integrals_of(form, functional.compiled)}
-        numbers, subdomains = _Cells(self._mesh).numbers, []
+        tagged = {(kind, k): found for kind, k, _, found in integrals_of(form, compiled)}
+        numbers, subdomains = _Cells(mesh_of(domain)).numbers, []
         for (kind, k), found in tagged.items():
             if k >= 0:
                 table = found.reshape(-1, _COLUMNS.get(kind, 2)).astype(float)
                 table[:, ::2] = numbers[table[:, ::2].astype(int)]
-                shape = self._mesh.comm.allreduce(len(table)), table.shape[1]
+                shape = self._comm.allreduce(len(table)), table.shape[1]
                 subdomains.append([kind, k, self.add(Divided(shape, [table]))])
-        return {"integrals": integrals, "subdomains": subdomains}
+        return {"integrals": integrals, "subdomains": subdomains, "mesh": self._number_of(domain)}
 
     def _nodes(self, integrand: classes.Expr, owners: Mapping[Terminal, Terminal]) -> list[Node]:
         numbers: dict[classes.Expr, int] = {}
@@ -217,11 +248,12 @@ class Writer:
             return [node._ufl_class_.__name__, int(node.ufl_shape[0])]
         if not isinstance(node, (fem.Function, fem.Constant)):
             raise ValueError(f"it holds UFL's {type(node).__name__}. Write the form without that.")
-        if node in self._staged:
-            return self._staged[node]
-        path = list(node.function_space.component()) if isinstance(node, fem.Function) else []
-        if (owner := owners.get(node, node)) in self._inputs:
-            return ["input", self._inputs[owner], _kind_of(owner), [int(i) for i in path]]
+        whole, is_function = whole_of(node), isinstance(node, fem.Function)
+        path = [int(i) for i in node.function_space.component()] if is_function else []
+        if whole in self._staged:
+            return [*self._staged[whole], *path]
+        if (owner := owners.get(whole, whole)) in self._inputs:
+            return ["input", self._inputs[owner], _kind_of(owner), path]
         if path:
             raise ValueError(f"it holds the view {node}. Use collapse() on it, or ufl.split.")
         if node not in self._stored:
@@ -231,25 +263,26 @@ class Writer:
 
     def _by_value(self, item: Terminal) -> Header:
         """Describe data, with one row of values for each run of times at which they are equal."""
-        values, comm = self._values[item], self._mesh.comm
+        values, comm = self._values[item], self._comm
         new = [k == 0 or not np.array_equal(row, values[k - 1]) for k, row in enumerate(values)]
         starts = total(comm, np.array(new, dtype=int)) > 0
-        rows, header = [values[k] for k in np.flatnonzero(starts)], {}
+        rows, header = [values[k] for k in np.flatnonzero(starts)], dict[str, Any]()
         if isinstance(item, fem.Constant):
             header["shape"], name = list(item.ufl_shape), self.add(np.array(rows))
         else:
             header["element"], order = self._space(item), DofOrder(item.function_space)
+            header["mesh"] = self._number_of(item.function_space.ufl_domain())
             shares = [order.on_reference_cells(row[: order.owned]) for row in rows]
             name = self.add(Divided((len(rows), int(order.size)), shares))
         return {**header, "values": name, "rows": (starts.cumsum() - 1).tolist()}
 
     def _space(self, function: fem.Function) -> Node:
         element = function.ufl_element()
-        if element == self._V.ufl_element():
+        if element == self._V.ufl_element() and function.function_space.mesh is self._V.mesh:
             return ["unknown"]
         with contextlib.suppress(RuntimeError, ValueError):
             node = _element_node(element)
-            if _element(self._mesh.basix_cell(), *node) == element:
+            if _element(function.function_space.mesh.basix_cell(), *node) == element:
                 return node
         raise ValueError(
             f"it holds {function}, on an element that Basix cannot make by name. Interpolate it "
@@ -265,10 +298,10 @@ class Reader:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, inputs: Inputs, own: list[Header], file: storage.Reader
+        self, blocks: Blocks, inputs: Inputs, own: list[Header], file: storage.Reader
     ) -> None:
-        self._mesh, self._inputs, self._file = V.mesh, _listed(inputs), file
-        self._problem = inputs
+        V, self._inputs, self._file = blocks.spaces[0], _listed(inputs), file
+        self._problem, self._meshes = inputs, list(map(mesh_of, _domains(blocks, inputs)))
         self._indices: dict[int, classes.Index] = collections.defaultdict(classes.Index)
         self.own: dict[Terminal, list[np.ndarray]] = {}
         for entry in own:
@@ -276,7 +309,7 @@ class Reader:
                 item = fem.Constant(V.mesh, np.zeros(entry["shape"]))
                 rows = [*self.array(entry["values"])]
             else:
-                item, rows = self._function(V, entry["element"], FOLDER + entry["values"])
+                item, rows = self._function(V, entry)
             self.own[item] = [rows[k] for k in entry["rows"]]
             values_of(item)[:] = rows[0]
 
@@ -285,10 +318,11 @@ class Reader:
         return self._file.array(FOLDER + name)
 
     def _function(
-        self, V: fem.FunctionSpace, element: Node, name: str
+        self, V: fem.FunctionSpace, entry: Header
     ) -> tuple[fem.Function, list[np.ndarray]]:
-        if element != ["unknown"]:
-            V = fem.functionspace(V.mesh, _element(V.mesh.basix_cell(), *element))
+        name, msh = FOLDER + entry["values"], self._meshes[entry.get("mesh", 0)]
+        if entry["element"] != ["unknown"]:
+            V = fem.functionspace(msh, _element(msh.basix_cell(), *entry["element"]))
         function, order, rows = fem.Function(V), DofOrder(V), []
         count, size = self._file.header["arrays"][name]
         if size != order.size:
@@ -301,7 +335,12 @@ class Reader:
 
     def form(self, header: Header) -> ufl.Form:
         """Return a functional. Each entity goes to the rank that owns its first cell."""
-        msh, cells, tags = self._mesh, _Cells(self._mesh), collections.defaultdict(list)
+        integrals = [i for part in header.get("parts", [header]) for i in self._integrals(part)]
+        return ufl.Form(integrals)
+
+    def _integrals(self, header: Header) -> list[ufl.Integral]:
+        self._mesh = msh = self._meshes[header.get("mesh", 0)]
+        cells, tags = _Cells(msh), collections.defaultdict(list)
         for kind, k, name in header["subdomains"]:
             if kind == "interior_facet":
                 measures.require_ghost_cells(msh)
@@ -321,7 +360,7 @@ class Reader:
                     made[-1], kind, msh.ufl_domain(), where, _quadrature(metadata), tags[kind]
                 )
             )
-        return ufl.Form(integrals)
+        return integrals
 
     def _node(self, name: str, parts: Node, made: list[classes.Expr]) -> classes.Expr:
         if name in _OPERATORS:
@@ -332,16 +371,17 @@ class Reader:
             number, kind, path = parts
             if _kind_of(self._inputs[number]) != kind:
                 raise ValueError(f"input {number} has another shape or element")
-            return functools.reduce(lambda f, i: f.sub(i), path, self._inputs[number])
+            return _part(self._inputs[number], path)
         if name == "known":
-            slot = str(parts[0])
-            previous = self._problem.previous if slot == "0" else None
-            return self._problem.past(slot) if previous is None else previous
+            slot, block, *path = (*parts, 0) if len(parts) == 1 else parts
+            previous = self._problem.unknowns.previous.get(block) if slot == "0" else None
+            whole = self._problem.past(str(slot), block) if previous is None else previous
+            return _part(whole, path)
         if name == "stage":
             kind, k = parts
             if kind == "sigma":
                 return self._problem.sigma
-            return self._problem.single(k)[1 + (kind == "times")]
+            return self._problem.single(k)[kind == "times"]
         if name == "own":
             return list(self.own)[parts[0]]
         if name == "MultiIndex":

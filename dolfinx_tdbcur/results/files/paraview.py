@@ -16,7 +16,7 @@ from dolfinx import fem, io
 
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.space import cell_dofs, owned_size, same_space
+from dolfinx_tdbcur.fem.blocks import Blocks, cell_dofs, owned_size
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces, statistics
@@ -27,9 +27,9 @@ from dolfinx_tdbcur.results.state import Snapshot, State, checked_index
 class _Frame:
     """The functions that go to the file, all on the same nodes, as the writers require."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._mesh, self._degree = V.mesh, spaces.degree_of(V)
-        self._continuous = spaces.is_continuous(V)
+    def __init__(self, on_mesh: list[fem.FunctionSpace]) -> None:
+        self._mesh, self._degree = on_mesh[0].mesh, max(map(spaces.degree_of, on_mesh))
+        self._continuous = all([spaces.is_continuous(V) for V in on_mesh])  # noqa: C419  Collective.
         self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
         self.functions: dict[str, fem.Function] = {}
 
@@ -92,7 +92,7 @@ def _steady_modes(states: list[Snapshot], count: int) -> Iterator[np.ndarray]:
     for state in states:
         kept = min(count, state.factors.rank)
         modes = state.factors.basis @ state.svd[1][:, :kept]
-        overlap = total(state.V.mesh.comm, np.einsum("ij,ij->j", modes, last[:, :kept]))
+        overlap = total(state.blocks.comm, np.einsum("ij,ij->j", modes, last[:, :kept]))
         signs = np.where(overlap < 0, -1, 1)
         last[:, :kept] = modes * signs
         yield np.pad(state.svd[1][:, :kept] * signs, ((0, 0), (0, count - kept)))
@@ -111,12 +111,23 @@ def _check_path(path: Path) -> None:
 
 
 def _check_states(states: list[Snapshot]) -> None:
-    if not all(same_space(state.V, states[0].V) for state in states):
+    if not all(state.blocks.same_as(states[0].blocks) for state in states):
         raise ValueError("The states of a series must share one function space.")
     if (np.diff([state.t for state in states]) <= 0).any():
         raise ValueError("The times of a series must increase. Sort the states, and drop repeats.")
-    msh, degree = states[0].V.mesh, spaces.degree_of(states[0].V)
-    compat.require_writable_cells(msh, spaces.nodal_element(msh, degree).dim)
+    for V in states[0].blocks.spaces:
+        compat.require_writable_cells(V.mesh, spaces.nodal_element(V.mesh, spaces.degree_of(V)).dim)
+
+
+def _series(blocks: Blocks, path: Path) -> dict[Path, list[int]]:
+    """Return a file for each mesh, with its blocks. All but the first are named for their first."""
+    by_mesh: dict[object, list[int]] = {}
+    for number, V in enumerate(blocks.spaces):
+        by_mesh.setdefault(V.ufl_domain(), []).append(number)
+    return {
+        path.with_stem(f"{path.stem}_u{own[0]}") if own[0] else path: own
+        for own in by_mesh.values()
+    }
 
 
 def _prepare(path: Path) -> None:
@@ -151,7 +162,7 @@ def write_series(
     if not states or not all(isinstance(state, State) for state in states):
         raise ValueError("A series needs a list of one or more states.")
     records = [record_of(state) for state in states]
-    within = records[0].V.mesh.comm
+    within, series = records[0].blocks.comm, _series(records[0].blocks, path)
     comm = within if comm is None else comm
     with together(comm):
         _check_states(records)
@@ -163,23 +174,31 @@ def write_series(
         count = min(state.num_samples for state in states)
         chosen = [checked_index(i, count, "sample") for i in samples]
     with together(comm):
-        if comm.rank == 0:
-            _prepare(path)
+        for own in series if comm.rank == 0 else ():
+            _prepare(own)
     writes = within.allreduce(comm.rank == 0, MPI.LOR)
     with together(comm):
-        if writes:
-            _write(records, path, min(modes, max(state.rank for state in states)), chosen)
+        for own, numbers in series.items() if writes else ():
+            _write(records, numbers, own, min(modes, max(state.rank for state in states)), chosen)
 
 
-def _write(states: list[Snapshot], path: Path, modes: int, samples: list[int]) -> None:
-    V = states[0].V
-    comm, frame, writer = V.mesh.comm, _Frame(V), None
+def _write(
+    states: list[Snapshot], numbers: list[int], path: Path, modes: int, samples: list[int]
+) -> None:
+    blocks = states[0].blocks
+    comm, frame, writer = blocks.comm, _Frame([blocks.spaces[k] for k in numbers]), None
+
+    def fields(basis: np.ndarray) -> Iterator[tuple[str, fem.FunctionSpace, np.ndarray]]:
+        for k in numbers:
+            name = f"_u{k}" if len(blocks) > 1 else ""
+            yield from frame.fields(blocks.spaces[k], basis[blocks.rows[k]], name)
+
     try:
         for state, combinations in zip(states, _steady_modes(states, modes), strict=True):
             coefficients, weights = state.factors.coefficients, state.weights
             linear = {f"mode_{k}": column for k, column in enumerate(combinations.T)}
             linear |= {f"sample_{i}": coefficients[:, i] for i in samples}
-            for field, W, basis in frame.fields(V, state.factors.basis):
+            for field, W, basis in fields(state.factors.basis):
                 factors, size = Factors(basis, coefficients), W.dofmap.index_map_bs
                 components = [slice(i, None, size) for i in range(size)]
                 variance = statistics.variance(comm, factors, weights, components)

@@ -25,6 +25,8 @@ from dolfinx_tdbcur.results.state import Snapshot, State
 
 Value = TypeVar("Value")
 
+_SHOWN = ("states/", "rates/")  # Vectors that hold the kept blocks alone.
+
 
 @dataclasses.dataclass
 class Contents:
@@ -34,11 +36,13 @@ class Contents:
         header: Whatever JSON can hold.
         arrays: Arrays that are whole on every rank, or divided among those of the mesh.
         vectors: Arrays (owned DOFs, k). The file holds each as (k, all DOFs).
+        order: That of all blocks, if it holds more than the user's states.
     """
 
     header: Header
     arrays: dict[str, np.ndarray | Divided]
     vectors: dict[str, np.ndarray]
+    order: DofOrder | None = None
 
     @classmethod
     def of_results(
@@ -98,19 +102,24 @@ def write(
         for share in shares:
             yield from gather(order.comm, share)
 
-    turns = {"orientations": Divided((int(order.size),), [order.orientations])}
-    for name, array in (contents.arrays | (turns if order.oriented else {})).items():
+    whole, header = contents.order or order, dict(contents.header)
+    orders = {"orientations": order}
+    if not whole.blocks.all_kept:
+        header["all_blocks"], orders["all_orientations"] = whole.describe(), whole
+    turns = {k: Divided((int(o.size),), [o.orientations]) for k, o in orders.items() if o.oriented}
+    for name, array in (contents.arrays | turns).items():
         arrays[name] = (
             array.shape,
             gathered(array.shares) if isinstance(array, Divided) else [array],
         )
     for name, block in contents.vectors.items():
-        arrays[name] = (block.shape[1], int(order.size)), gathered(map(order.to_file, block.T))
+        own = order if name.startswith(_SHOWN) else whole
+        arrays[name] = (block.shape[1], int(own.size)), gathered(map(own.to_file, block.T))
     with together(comm):
         try:
             if writes:
                 guard()
-                write_archive(path, contents.header, arrays)
+                write_archive(path, header, arrays)
         finally:
             # The other ranks send all their shares, even if the writer has failed.
             if written and order.comm.size > 1:
@@ -148,21 +157,27 @@ class Reader:
             if self._comm.rank == 0:
                 self._archive = Archive(path)
         self.header: Header = self._shared(lambda archive: archive.header)
-        if difference := self._comm.bcast(mismatch(self.header["space"], order.describe())):
+        difference = mismatch(self.header["space"], order.shown.describe())
+        orders = {"orientations": order.shown}
+        if "all_blocks" in self.header and not order.blocks.all_kept:
+            whole, orders["all_orientations"] = order.describe(), order
+            difference = difference or mismatch(self.header["all_blocks"], whole)
+        if difference := self._comm.bcast(difference):
             self.close()
             raise ValueError(
                 f"{path} belongs to {difference}. Build the mesh and the space as the run that "
                 "wrote it did, or name another file."
             )
-        self._orientations = order.orientations
-        if order.oriented:
-            (stored,) = self.shares("orientations", len(order.orientations))
-            self._orientations = stored.astype(np.int64)
+        self._orientations = {own: own.orientations for own in (order, order.shown)}
+        for name, own in orders.items():
+            if own.oriented:
+                (stored,) = self.shares(name, len(own.orientations))
+                self._orientations[own] = stored.astype(np.int64)
 
     @property
     def turned(self) -> bool:
         """Whether some DOFs meant something else where the file was written."""
-        same = np.array_equal(self._orientations, self._order.orientations)
+        same = np.array_equal(self._orientations[self._order], self._order.orientations)
         return not self._comm.allreduce(same, MPI.LAND)
 
     def close(self) -> None:
@@ -188,10 +203,11 @@ class Reader:
 
     def vectors(self, name: str) -> np.ndarray:
         """Return vectors at the owned DOFs, (owned, k)."""
-        order, count = self._order, self.header["arrays"][name][0]
+        order = self._order.shown if name.startswith(_SHOWN) else self._order
+        count = self.header["arrays"][name][0]
         result = np.empty((order.owned, count))
         for k, share in enumerate(self.shares(name, len(order.orientations), count)):
-            result[:, k] = order.from_file(share, self._orientations)
+            result[:, k] = order.from_file(share, self._orientations[order])
         return result
 
     def factors(self, name: str) -> Factors:
@@ -210,7 +226,7 @@ class Reader:
                 rate = self.factors(name)
             elif f"{name}/coefficients" in stored:
                 rate = Factors(factors.basis, self.array(f"{name}/coefficients"))
-            states.append(State(self._order.V, t, factors, weights, origin, rate))
+            states.append(State(self._order.blocks.shown, t, factors, weights, origin, rate))
             record_of(states[-1]).stored_samples = samples
         return states
 

@@ -127,7 +127,7 @@ class _File:
         assert loop.foundation is not None
         self._base, self._printer = loop.foundation, loop.foundation.printer
         self._order, self.read_data = self._printer.order, self._printer.read_data
-        self._space = self._order.describe()
+        self._space = self._order.shown.describe()
         self._outputs = loop.outputs.fingerprint(self._base.data)
         self._sizes: list[float] = []  # Those of all steps.
         self._margins: dict[int, tuple[float, float]] = {}  # Of the steps beside a jump.
@@ -282,7 +282,7 @@ class _File:
             saved=((0, first), *((numbers[state.t], state) for state in later)),
             log=log,
             column_solves=header["column_solves"],
-            points=self._order.labels(header["chosen_dofs"]),
+            points=self._order.labels(header["points" if "points" in header else "chosen_dofs"]),
         )
         if (window := header.get("window")) is None or window["ranks"] != self._comm.size:
             return run
@@ -311,7 +311,8 @@ class _File:
 
     def _contents(self, reached: _Reached) -> storage.Contents:
         loop, run = self._loop, reached.run
-        contents = record_of(loop.solution(run)).contents(self._order)
+        contents = record_of(loop.solution(run)).contents(self._order.shown)
+        contents.order = self._order
         contents.header |= run_file.add(contents, run) | {
             "kind": "checkpoint",
             "options": loop.options.identity(),
@@ -328,6 +329,7 @@ class _File:
             "warnings": {kind: c.text for kind, c in run.said.items() if c.weight != "note"},
             "pending": [dataclasses.astuple(complaint) for complaint in run.pending.values()],
             "reruns": run.reruns,
+            "points": self._order.places(run.points),
         }
         if run.anchor is not None:
             window = run_file.add(contents, run.anchor, "window/")
@@ -343,7 +345,8 @@ class _File:
     def write(self, reached: _Reached) -> bool:
         """Write a run and the user's data after it. A failure does not stop the run."""
         try:
-            storage.write(self._path, self._comm, self._order, self._contents(reached), self._guard)
+            contents = self._contents(reached)
+            storage.write(self._path, self._comm, self._order.shown, contents, self._guard)
         except (OSError, ValueError) as error:
             with together(self._comm):
                 if self._comm.rank == 0:

@@ -15,9 +15,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_tdbcur.fem.boundary import Boundary, ExpressionCondition
+from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.data import Data, values_of
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.fem.rows.equations import whole_residuals
 from dolfinx_tdbcur.problem.differences import Differencing
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.statement import Statement
@@ -36,6 +37,7 @@ _FRACTIONS = (0.0, 0.2871, 0.6443, 0.9817)  # Of the span; not round, so as to m
 _FLOOR = 1e-4  # Where terms cancel, round-off is relative to this share of a typical size.
 _PARTS = {
     "samples": ("another sample set", agree, 1e-12),
+    "kept": ("other functions in keep", agree, 1e-12),
     "weights": ("other weights of the samples", agree, 1e-12),
     "initial": ("another PDE, with other initial data", agree, 1e-9),
     "boundary": ("another PDE, with other boundary conditions", agree, 1e-9),
@@ -66,18 +68,24 @@ class Fingerprinter:
         self._problem, self._model, self._trapezoidal = problem, model, trapezoidal
         self._parts = problem.discretise(Differencing(trapezoidal))
         self.boundary = self._parts.boundary
-        self.order = DofOrder(problem.V)
-        self._orders = {id(problem.V): self.order}
+        self.order = DofOrder(problem.blocks)
+        self._orders = {
+            id(V): self.order for V in problem.blocks.spaces if len(problem.blocks) == 1
+        }
         clocks = {problem.inputs.time, problem.inputs.step}
         self.items = [item for item in problem.inputs.deterministic if item not in clocks]
 
     def _of_function(self, V: fem.FunctionSpace, values: np.ndarray) -> Figures:
         if id(V) not in self._orders:
             self._orders[id(V)] = DofOrder(V)
-        order = self._orders[id(V)]
+        return self._of_vector(values, self._orders[id(V)])
+
+    def _of_vector(self, values: np.ndarray, order: DofOrder | None = None) -> Figures:
+        """Return the figures of a function, by default of all the blocks."""
+        order = order or self.order
         vector = order.on_reference_cells(values[: order.owned])
         figures = [figure(vector[inside], order.comm) for inside in order.components()]
-        if V.ufl_element().is_mixed:
+        if len(order.blocks) > 1 or order.blocks.spaces[0].ufl_element().is_mixed:
             return figures
         # A component of a vector may be nothing but the round-off of the others.
         floor = _FLOOR * max(size for _, size in figures)
@@ -96,7 +104,7 @@ class Fingerprinter:
         """Return the fingerprint of what `read_data` gave after a step. Collective."""
         # The data have no order, so each is told from the others by its value at the start.
         figures = (np.reshape(self._of_data(data), (-1, 2)) + 0.618 * self._at_start).tolist()
-        given = self._of_function(self._problem.V, self._on_boundary(data[Boundary]))
+        given = self._of_vector(self._on_boundary(data[Boundary]))
         return {"data": figures, "boundary": _floored(given, self._typical)}
 
     def of_stage(self, data: Data) -> dict[str, Figures]:
@@ -145,9 +153,10 @@ class Fingerprinter:
         self._ends = [(int(samples[k]), columns[:, k].copy()) for k in (0, -1)]
         result |= {
             "samples": [[count, 0], *(figure(column) for column in problem.inputs.parameters.T)],
+            "kept": [[block, 0] for block in problem.blocks.kept],
             "weights": [figure(problem.weights)],
             "numbers": [[number, number] for number in self._numbers()],
-            "initial": [one for mix in mixes for one in self._of_function(problem.V, mix)],
+            "initial": [one for mix in mixes for one in self._of_vector(mix)],
             "boundary": [],
             "form": [],
         }
@@ -163,11 +172,10 @@ class Fingerprinter:
 
     def _numbers(self) -> list[float]:
         problem = self._problem
-        values = [c.value for c in problem.conditions if isinstance(c, ExpressionCondition)]
-        values += [expression for start in problem.initial for expression in start.expressions]
+        values = [expression for start in problem.initial for expression in start.expressions]
         found = {
             abs(float(number))
-            for part in (problem.form, *values)
+            for part in (*problem.step.forms, *problem.step.expressions, *values)
             for number in ufl.algorithms.extract_type(part, ufl.classes.RealValue)
         }
         return sorted(found | {1.0})  # UFL adds and drops factors of 1 and -1 as it sees fit.
@@ -184,7 +192,7 @@ class Fingerprinter:
 
     def _probe(self, data: Data, sample: int, state: np.ndarray, dt: float) -> tuple[Figures, ...]:
         """Return the figures of a state at the Dirichlet DOFs, of their data and the residual."""
-        order, space, boundary = self.order, self._parts.space, self._parts.boundary
+        order, boundary = self.order, self._parts.boundary
         reference = order.on_reference_cells(state)
         # A rough state keeps the terms of the residual from cancelling.
         noise = scattered(order.share, 1)
@@ -195,11 +203,12 @@ class Fingerprinter:
         rough, zero = order.from_reference_cells(reference + noise), np.zeros(order.owned)
 
         values = boundary.everywhere.at(data)(np.array([sample]))[:, 0]
-        held = self._of_function(space.V, self._on_boundary(rough[boundary.dofs]))
-        given = self._of_function(space.V, self._on_boundary(values))
+        held = self._of_vector(self._on_boundary(rough[boundary.dofs]))
+        given = self._of_vector(self._on_boundary(values))
 
         tests = order.from_reference_cells(scattered(order.share, 2))
-        tests[boundary.dofs] = 0
+        linked = [link.rows for link in boundary.links]
+        tests[np.setdiff1d(boundary.dofs, np.concatenate([boundary.dofs[:0], *linked]))] = 0
         steady, moving, source = (
             self._tested(data, sample, u, past, 1 / dt, tests)
             for u, past in ((rough, rough), (rough, state), (zero, zero))
@@ -216,16 +225,11 @@ class Fingerprinter:
         tests: np.ndarray,
     ) -> Figures:
         """Return each field's residual, for a test function."""
-        space, inputs = self._parts.space, self._parts.inputs
-        inputs.load(
-            self._model.stage_data(data, sigma, data if self._trapezoidal else None), sample
-        )
-        inputs.state.x.array[:], known = space.with_ghosts(np.c_[u, past]).T
-        for function in self._parts.equation.pasts.values():
-            function.x.array[:] = known
-        local = np.zeros(len(space.labels))
-        fem.assemble_vector(local, self._parts.equation.residual.compiled)
-        residual = space.accumulate(local[:, None])[:, 0]
+        parts, space = self._parts, self._parts.space
+        data = self._model.stage_data(data, sigma, data if self._trapezoidal else None)
+        known = np.tile(past, (len(parts.slots), 1, 1))
+        with np.errstate(all="ignore"):
+            (residual,) = whole_residuals(parts, data, np.array([sample]), known, u[None])
         terms = np.where(np.abs(residual) < 1e100, residual, 0) * tests
         sums = space.field_sums(np.c_[terms, terms * terms])
         return np.c_[sums[:, 0], np.sqrt(sums[:, 1])].tolist()

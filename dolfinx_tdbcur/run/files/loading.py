@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,8 +12,8 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.model import Model
-from dolfinx_tdbcur.fem.space import same_space
 from dolfinx_tdbcur.lowrank.layout import Layout, together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem, statement_of
 from dolfinx_tdbcur.problem.statement import Statement
@@ -32,7 +33,7 @@ from dolfinx_tdbcur.schemes.tableaus import find_scheme
 
 def load(
     path: str | os.PathLike[str],
-    V: fem.FunctionSpace,
+    V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
     *,
     problem: RandomProblem | None = None,
     comm: MPI.Intracomm | None = None,
@@ -41,7 +42,8 @@ def load(
 
     Args:
         path: A file from `Solution.save`, or from `solve(..., checkpoint=path)`.
-        V: The unknown's space, on the same mesh. The number of ranks may differ.
+        V: The unknown's space, on the same mesh; or a list with that of each unknown or kept
+            function. The number of ranks may differ.
         problem: The run's problem, stated again, so that its kept model can predict.
         comm: With `problem`, all the ranks that are to predict together, as for `solve`.
 
@@ -49,15 +51,21 @@ def load(
         ValueError: The file belongs to another mesh, space or problem, or is damaged, foreign, or
             of a newer format.
     """
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be the unknown's function space, not a {type(V).__name__}.")
-    statement = None if problem is None else statement_of(problem)
-    source, order, model = as_path(path, "path"), DofOrder(V), None
+    spaces = V if isinstance(V, (list, tuple)) and V else [V]
+    if others := [W for W in spaces if not isinstance(W, fem.FunctionSpace)]:
+        raise TypeError(
+            f"V must be the unknown's function space, not a {type(others[0]).__name__}."
+        )
+    statement, blocks = None if problem is None else statement_of(problem), Blocks.of(V)
+    with together(blocks.comm):
+        if statement and not blocks.same_as(statement.blocks.shown):
+            raise ValueError(
+                "V must be the space of the problem's unknown, or of each that it keeps."
+            )
+    source, model = as_path(path, "path"), None
+    order = DofOrder(statement.blocks if statement else blocks)
     with contextlib.closing(storage.Reader(source, order)) as reader:
         if statement is not None:
-            with together(V.mesh.comm):
-                if not same_space(V, statement.V):
-                    raise ValueError("V must be the space of the problem's unknown.")
             with parallel.one_thread():
                 layout = parallel.arrange(statement, comm)
                 statement = input_order.as_stored(statement, reader.header.get("model", {}))
@@ -65,7 +73,7 @@ def load(
         states = reader.states(origin=Origin(statement.inputs) if statement else None)
         header, outputs, errors = reader.header, reader.outputs(), reader.output_errors()
     history = [storage.from_fields(StepRecord, record) for record in header["history"]]
-    chosen = order.owned_among(order.labels(header["chosen_dofs"]))
+    chosen = order.shown.owned_among(order.shown.labels(header["chosen_dofs"]))
     ranks = model.comm if model else None
     solution = Solution(states, history, header["column_solves"], chosen, ranks, outputs, errors)
     record_of(solution).model = model
@@ -81,9 +89,9 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
     remedy = "State the problem as that run did, samples included, or leave problem= out."
     with together(layout.comm):
         parts = problem.discretise(differencing(problem, find_scheme(recipe.scheme)))
-        model = Model(parts, layout, problem.petsc_options, problem.frozen)
+        model = Model(parts, layout, problem.frozen)
     data = model.data_at(recipe.span[0], recipe.span[2])
-    none = Outputs(None, problem.V, problem.inputs)
+    none = Outputs(None, problem.blocks, problem.inputs)
     with together(layout.comm):
         initial = [part.build(model.space, model.inputs, data) for part in problem.initial]
     starts = model_file.read_starts(reader)
@@ -92,7 +100,7 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
         if layout.within.rank == 0 and (other := base.differs(header["problem"])):
             raise ValueError(f"{refusal} {other}. {remedy}")
     input_order.warn_of_swaps(base, header, path)
-    outputs = Outputs.rebuilt(header["outputs"], reader, problem.V, problem.inputs)
+    outputs = Outputs.rebuilt(header["outputs"], reader, problem.blocks, problem.inputs)
     base.outputs, base.data = outputs, data | outputs.recorded[0]
     if other := Outputs.differs(header["output_figures"], outputs.fingerprint(base.data)):
         raise ValueError(f"{refusal} {other}. {remedy}")

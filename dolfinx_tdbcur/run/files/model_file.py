@@ -14,6 +14,7 @@ from dolfinx_tdbcur.method.reduced.newton import JacobianReuse, StageFacts
 from dolfinx_tdbcur.method.reduced.predictor import Predictor
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.results.files.archive import Header
+from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.files.storage import Contents, Keys, Reader
 from dolfinx_tdbcur.run.files import input_order
 from dolfinx_tdbcur.run.files.fingerprint import difference
@@ -34,6 +35,7 @@ def add(contents: Contents, base: Foundation, windows: Sequence[KeptWindow]) -> 
     plans = [plan for window in windows for plan in window.plans]
     outputs, arrays = base.outputs.describe([base.data, *(plan.final for plan in plans)])
     contents.arrays |= arrays
+    contents.order = base.printer.order
     contents.vectors |= {f"model/starts/{k}": vectors for k, vectors in enumerate(base.starts)}
     contents.header["model"] = {
         "recipe": vars(base.recipe),
@@ -65,6 +67,10 @@ def _add_window(contents: Contents, base: Foundation, window: KeptWindow, prefix
     return header | {
         "size": reduced.size,
         "points": base.printer.order.places(reduced.points),
+        "quadrature": [
+            [DofOrder(W).places(nodes * W.dofmap.index_map_bs), weights]
+            for W, (nodes, weights) in zip(base.model.sums, reduced.quadrature, strict=False)
+        ],
         "tol": reduced.tol,
         "facts": [_FACTS.write(facts) for facts in reduced.facts],
         "sharing": reuse.sharing,
@@ -150,6 +156,12 @@ def _read_window(
         gains=gains,
         reference=reference,
         tests=tests,
+        quadrature=[
+            (DofOrder(W).labels(places) // W.dofmap.index_map_bs, np.array(weights))
+            for W, (places, weights) in zip(
+                base.model.sums, header.get("quadrature", ()), strict=False
+            )
+        ],
         tol=header["tol"],
         facts=[_FACTS.read(facts) for facts in header["facts"]],
         predictor=predictor,

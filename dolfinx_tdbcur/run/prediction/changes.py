@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.data import Data, holding, values_of
+from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.problem.initial import InitialData
@@ -170,18 +171,23 @@ class Changes:
     def _changed_start(self, thorough: bool) -> str | None:
         """Name the initial data, if they are a function or a callable that now gives others."""
         base = self._base
-        if base.statement.steady and self._inputs.previous is None:
+        if base.statement.steady and not self._inputs.unknowns.previous:
             return None  # They are only a guess.
         for part, matrix in zip(base.statement.initial, base.initial, strict=True):
-            if part.source is None or matrix.factors is None:
-                continue
-            if isinstance(part.source, fem.Function):
-                known = base.sources[part.source], self._left_sources[part.source]
-                same = any(np.array_equal(values_of(part.source), values) for values in known)
-                if self._comm.allreduce(same, MPI.LAND):
+            functions = [source for source in part.sources if isinstance(source, fem.Function)]
+            same = all(
+                any(
+                    np.array_equal(values_of(f), known[f])
+                    for known in (base.sources, self._left_sources)
+                )
+                for f in functions
+            )
+            if self._comm.allreduce(same, MPI.LAND):
+                cheap = thorough or base.model.space.size <= _MOST_VALUES
+                if len(functions) == len(part.sources) or not (cheap and matrix.factors):
                     continue
-            elif not thorough and base.model.space.size > _MOST_VALUES:
-                continue
+            if matrix.factors is None:
+                return "The initial function"
             now = self._start_of(part)
             if not self._comm.allreduce(_differs(now, matrix.factors.basis).any(), MPI.LOR):
                 continue
@@ -190,7 +196,7 @@ class Changes:
                 return "The initial function"
         return None
 
-    def _start_of(self, part: InitialData) -> np.ndarray:
+    def _start_of(self, part: InitialData[Space]) -> np.ndarray:
         """Return deterministic initial data as a new run would read them, or NaN."""
         base = self._base
         with self._lent(), contextlib.suppress(Exception):

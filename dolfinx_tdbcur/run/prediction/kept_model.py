@@ -21,7 +21,6 @@ from dolfinx_tdbcur.method.reduced.surrogate import Passage, Start, Surrogate
 from dolfinx_tdbcur.results.files.storage import Contents
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
-from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.files import model_file
 from dolfinx_tdbcur.run.foundation import Foundation
@@ -246,16 +245,14 @@ class _Result:
             ]
             for factors in entries if step else ():
                 factors.coefficients[:, failed] = np.nan
-            states.append(
-                State(base.statement.V, kept.t, entries[0], weights, origin, *entries[1:])
-            )
+            states.append(base.statement.state(kept.t, entries, weights, origin))
         self._outputs[1:, failed] = np.nan
         seconds = (time.perf_counter() - self._clock) / self._surrogate.steps
         history = [
             StepRecord(
                 t=plan.end,
                 rank=vectors.shape[1],
-                error_estimate=tuple(self._errors[plan.number].tolist()),
+                error_estimate=tuple(self._errors[plan.number, base.model.space.shown].tolist()),
                 columns=0 if window.model else count,
                 basis_size=vectors.shape[1],
                 rows=len(window.model.points) if window.model else 0,

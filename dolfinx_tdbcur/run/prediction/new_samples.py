@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -34,7 +35,9 @@ def start_inputs(problem: Statement) -> list[RandomInput]:
 
 def table_of(samples: object, problem: Statement) -> np.ndarray:
     """Check the argument of `predict`, and return the parameters (s, d)."""
-    inputs: dict[fem.Function | fem.Constant | str, RandomInput] = {**problem.inputs.users_random}
+    inputs: dict[Any, RandomInput] = {
+        problem.keys.get(item, item): entry for item, entry in problem.inputs.users_random.items()
+    }
     starts = zip(_STARTS, start_inputs(problem), strict=False)
     inputs |= {name: entry for name, entry in starts if entry.modes is not None}
     if not isinstance(samples, Mapping):
@@ -53,9 +56,7 @@ def table_of(samples: object, problem: Statement) -> np.ndarray:
         if isinstance(item, fem.Constant):
             tables.append(sample_table(values, item.ufl_shape, what))
         elif isinstance(values, RandomField):
-            field = field_on(
-                problem.V if isinstance(item, str) else item.function_space, values, what
-            )
+            field = field_on(_space_of(item, problem), values, what)
             if not (_same(field.mean, entry.mean) and _same(field.modes, entry.modes)):
                 raise ValueError(
                     f"The field given for {what} has another mean or other modes than the run's. "
@@ -65,6 +66,12 @@ def table_of(samples: object, problem: Statement) -> np.ndarray:
         else:
             tables.append(sample_table(values, (entry.columns.stop - entry.columns.start,), what))
     return joined(tables)
+
+
+def _space_of(key: Any, problem: Statement) -> fem.FunctionSpace:
+    if isinstance(key, str):
+        return problem.blocks.spaces[0]
+    return (key[0] if isinstance(key, tuple) else key).function_space
 
 
 def _same(new: np.ndarray, old: np.ndarray | None) -> bool:

@@ -10,7 +10,7 @@ from row_oracle import full_assembly
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
 from dolfinx_tdbcur._facade import record_of
-from dolfinx_tdbcur.fem.columns.assembly import vector_assembler
+from dolfinx_tdbcur.fem.columns.assembly import VectorAssembler
 from dolfinx_tdbcur.fem.kernels import native, vectorise
 from dolfinx_tdbcur.fem.rows.equations import AllRows
 from dolfinx_tdbcur.problem.differences import Differencing
@@ -50,7 +50,7 @@ def test_residuals_in_any_order_equal_plain_assembly(monkeypatch, most):
     inputs, size = parts.inputs, parts.space.size
     data = inputs.read(0.0, parts.boundary.read) | {inputs.sigma: np.array([SIGMA])}
     rows = AllRows(parts, np.eye(size), size, [data])
-    column, lone = vector_assembler(parts.equation.residual, parts.space), np.zeros(size)
+    column = VectorAssembler(parts.residual, parts.space)
     for count in (8, 8, 20, 3, 1, 1, 20):
         samples = np.sort(random.permutation(20)[:count])
         state, past = random.uniform(0.5, 1, (2, size, count))
@@ -59,9 +59,8 @@ def test_residuals_in_any_order_equal_plain_assembly(monkeypatch, most):
             expected = full_assembly(case, samples[k], state[:, k], past[:, k], SIGMA)[0]
             np.testing.assert_allclose(found[:, k], expected, atol=1e-12)
             inputs.load(data, samples[k])
-            inputs.state.x.array[:] = state[:, k]
-            for function in parts.equation.pasts.values():
+            inputs.states[0].x.array[:] = state[:, k]
+            for function in parts.pasts.values():
                 function.x.array[:] = past[:, k]
             for _ in range(2):
-                column(lone)
-                np.testing.assert_allclose(lone, expected, atol=1e-12)
+                np.testing.assert_allclose(column(), expected, atol=1e-12)

@@ -1,0 +1,1 @@
+"""Bodies of time loops, and their oracle."""
