@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+import small_loops as loops
 import ufl
-from bodies import loops
-from bodies.plain import Assign, Loop, Solve, gap
 from dolfinx import fem
 
 import dolfinx_tdbcur as tdb
+from benchmarks.loops.plain import Assign, Loop, Solve, gap
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.columns import assembly
 
@@ -126,10 +126,11 @@ def test_time_tol_chooses_the_steps_of_a_body():
 @slow
 def test_a_function_that_is_round_off_alone_does_not_raise_the_rank():
     s = loops.Square(6, 200, loops.MPI.COMM_SELF)
-    _, v, u, old, residue = s.functions(("P", 1), 3)
+    _, v, u, old, twin, residue = s.functions(("P", 1), 4)
     k = s.uniform(1, 2)
     F = (((u - old) / 0.1 - s.x[0]) * v + k * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
-    body = [Solve([F], [u]), Assign(residue, (u + 0.1 * u) / 1.1 - u), Assign(old, u)]
+    again = Solve([3 * ufl.replace(F, {u: twin})], [twin])
+    body = [Solve([F], [u]), again, Assign(residue, u - twin), Assign(old, u)]
     loop = Loop(body, s.samples, [u])
     solution = tdb.solve(loop.problem(), *loop.span, tol=TOL)
     assert solution.final.rank < 8

@@ -5,13 +5,13 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import small_loops as loops
 import ufl
-from bodies import loops
-from bodies.plain import Assign, Loop, Solve, gap
 from dolfinx import fem
 from ufl import dot, dx, grad
 
 import dolfinx_tdbcur as tdb
+from benchmarks.loops.plain import Assign, Loop, Solve, gap
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SOME, DT = [0, 1, 2], 0.1
@@ -160,6 +160,7 @@ def test_bad_blocks_and_submeshes_are_refused():
     _, w, c = s.functions(("P", 1), 1, half)
     twins = [new[0], fem.Function(pair.spaces[0])]
     shared = [(tdb.Dt(u) + pair.k) * tests[0] * dx for u in twins]
+    clamp = fem.dirichletbc(0.0, np.zeros(1, np.int32), pair.spaces[0])
     everywhere, steady = (pair.k * c - 1) * w * dx(s.mesh), {"steady": True}
     for F_, u, options, message in [
         (F[:1], new, {}, "1 entries for 2 unknowns"),
@@ -170,7 +171,7 @@ def test_bad_blocks_and_submeshes_are_refused():
         ([F[0], None], new, {}, "no equation for the unknown at index 1"),
         ([fem.form(new[0] * tests[0] * dx), F[1]], new, {}, "compiled form"),
         (F, new, {"bcs": [tdb.DirichletBC(0.0, [0])]}, "Pass it as V"),
-        (shared, twins, {"bcs": [fem.dirichletbc(0.0, np.zeros(1, np.int32), pair.spaces[0])]}, "clone"),
+        (shared, twins, {"bcs": [clamp]}, "clone"),
         (pair.k * du**2 * tests[0] * dx, new[0], steady, "not linear in its trial"),
         (pair.k * new[0] * du * tests[0] * dx, new[0], steady, "Picard"),
         (everywhere, c, steady, "no entity map.*entity_maps="),

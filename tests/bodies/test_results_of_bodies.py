@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+import small_loops as loops
 import ufl
-from bodies import loops
-from bodies.plain import gap
 
 import dolfinx_tdbcur as tdb
+from benchmarks.loops.plain import gap
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SOME, TOL = range(20, 24), 1e-3

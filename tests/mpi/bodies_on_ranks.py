@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import always_rows  # noqa: F401
 import numpy as np
+import small_loops as loops
 import ufl
-from bodies import loops
-from bodies.plain import gap
 from dolfinx import fem
 
 import dolfinx_tdbcur as tdb
+from benchmarks.loops.plain import gap
 
 WORLD, SOME, TOL = MPI.COMM_WORLD, range(20, 23), 1e-3
 folder, names = Path(sys.argv[1]), sys.argv[2:]

@@ -1,14 +1,18 @@
 """The benchmarks' problems and commands, at sizes that measure nothing."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from small_loops import needs_real
 
 import dolfinx_tdbcur as tdb
 from benchmarks import large, speed, studies, surrogate
 from benchmarks.applications.large import LARGE
 from benchmarks.applications.small import APPLICATIONS
+from benchmarks.loops import __main__ as loops
+from benchmarks.loops.problems import LOOPS
 from benchmarks.norms import relative_errors
 from benchmarks.plain_loop import plain_loop
 
@@ -84,3 +88,14 @@ def test_the_surrogate_finds_the_degree_of_a_noisy_polynomial():
     polynomial = surrogate.fit(points[:40], exact[:, :40] + 1e-6 * rng.standard_normal((2, 40)))
     assert polynomial.degree == 3
     np.testing.assert_allclose(polynomial(points[40:]), exact[:, 40:], atol=1e-5)
+
+
+@pytest.mark.slow
+@needs_real
+@pytest.mark.parametrize("name", LOOPS)
+def test_the_table_of_loops(name, monkeypatch, capsys):
+    build = LOOPS[name]
+    monkeypatch.setitem(LOOPS, name, lambda *sizes: replace(build(*sizes), steps=4))
+    (row,) = table(loops, f"--only {name} --samples 30 --fine 0.2", monkeypatch, capsys)
+    assert float(row["Error / `tol`"]) < 1
+    assert row["Warning"] == "none"

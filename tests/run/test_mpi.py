@@ -2,7 +2,7 @@
 
 import launcher
 import pytest
-from bodies.loops import needs_real
+from small_loops import needs_real
 
 pytestmark = pytest.mark.mpi
 SCENARIOS = launcher.HERE / "mpi" / "scenarios.py"

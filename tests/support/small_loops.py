@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import div, dot, dx, grad, inner
 
-from bodies.plain import Assign, Loop, Solve
+from benchmarks.loops.plain import Assign, Loop, Solve
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 needs_real = pytest.mark.skipif(VERSION < (0, 11), reason="real elements need DOLFINx 0.11")

@@ -1,0 +1,70 @@
+"""Times `solve` on the bodies of four loops, beside those loops in plain DOLFINx.
+
+Times are CPU times with a warm JIT cache. The loop and `solve_full` are timed on a few samples and
+scaled to all. The error is that of the worst kept function, over those samples.
+"""
+
+import argparse
+import warnings
+
+from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
+
+import numpy as np
+
+import dolfinx_tdbcur as tdb
+from benchmarks.applications.speed import NEWTON_TOL, TOL, cpu_timed
+from benchmarks.loops.plain import gap
+from benchmarks.loops.problems import LOOPS
+from benchmarks.tables import header, row
+
+CHECKED = [20, 21, 22]  # Not the first samples, which a solver may well favour.
+
+
+def measure(name: str, samples: int, fine: float) -> None:
+    """Print a loop's row."""
+    loop = LOOPS[name](samples, fine)
+    problem, share = loop.problem(keep=loop.results), samples / len(CHECKED)
+    loop.plain(CHECKED[:1], steps=1)  # These two compile.
+    tdb.solve_full(problem, (0.0, loop.dt), loop.dt, samples=[0])
+    plain, exact = cpu_timed(lambda: loop.plain(CHECKED))
+    full, _ = cpu_timed(
+        lambda: tdb.solve_full(problem, *loop.span, samples=CHECKED, newton_tol=NEWTON_TOL)
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        seconds, solution = cpu_timed(lambda: tdb.solve(problem, *loop.span, tol=TOL))
+    states = [solution.final[function] for function in loop.results]
+    found = [np.column_stack([state.sample(i).x.array for i in CHECKED]) for state in states]
+    sizes = np.mean([(step.columns, step.basis_size) for step in solution.history], axis=0)
+    row(
+        name.replace("_", " ").capitalize(),
+        f"{sum(map(len, exact)):,}",
+        loop.steps,
+        f"{seconds:.1f}",
+        f"{share * plain / seconds:.0f}x",
+        f"{plain / full:.2f}x",
+        f"{max(map(gap, found, exact)) / TOL:.2f}",
+        *(f"{size:.0f}" for size in sizes),
+        "; ".join(str(warning.message) for warning in caught) or "none",
+    )
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=LOOPS, help="the loops to run")
+    parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--fine", type=float, default=1.0, help="a factor on the cells a side")
+    given = parser.parse_args()
+    if given.samples <= max(CHECKED) or not given.fine > 0:
+        parser.error(f"Give over {max(CHECKED)} samples, and a positive --fine.")
+    header(
+        "Loop", "DOFs kept", "Steps", "`solve` (s)", "Against the plain loop",
+        "`solve_full` against the loop", "Error / `tol`", "Columns", "Basis", "Warning",
+    )  # fmt: skip
+    for name in given.only or LOOPS:
+        measure(name, given.samples, given.fine)
+
+
+if __name__ == "__main__":
+    main()

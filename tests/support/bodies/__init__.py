@@ -1,1 +1,0 @@
-"""Bodies of time loops, and their oracle."""
