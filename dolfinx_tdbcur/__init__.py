@@ -11,12 +11,14 @@ from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import karhunen_loeve
 from dolfinx_tdbcur.inputs.expansion.kernels import Covariance
 from dolfinx_tdbcur.inputs.random_field import RandomField
 from dolfinx_tdbcur.inputs.tables.read import read_samples
+from dolfinx_tdbcur.inputs.time_series import TimeSeries
 from dolfinx_tdbcur.lowrank.layout import group_comm
 from dolfinx_tdbcur.method.error.rank import RankBand
 from dolfinx_tdbcur.problem.actions import Assign, Solve
 from dolfinx_tdbcur.problem.derivative import Dt
 from dolfinx_tdbcur.problem.dirichlet import DirichletBC
 from dolfinx_tdbcur.problem.random_problem import RandomProblem
+from dolfinx_tdbcur.results.pointwise import Max
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.run.files.loading import load
 from dolfinx_tdbcur.run.solve import solve, solve_full
@@ -28,6 +30,7 @@ __all__ = [
     "Covariance",
     "DirichletBC",
     "Dt",
+    "Max",
     "RandomField",
     "RandomProblem",
     "RankBand",
@@ -35,6 +38,7 @@ __all__ = [
     "Solution",
     "Solve",
     "Stepper",
+    "TimeSeries",
     "group_comm",
     "karhunen_loeve",
     "load",

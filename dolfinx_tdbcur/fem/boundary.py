@@ -10,12 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from dolfinx_tdbcur.fem.blocks import cell_dofs
-from dolfinx_tdbcur.fem.data import Data, Inputs, Level, holding, values_of
+from dolfinx_tdbcur.fem.data import Data, Inputs, Level, RandomInput, holding, values_of
 from dolfinx_tdbcur.fem.interpolation import Interpolant
 from dolfinx_tdbcur.fem.rows.patch import PatchInputs
 from dolfinx_tdbcur.fem.space import Space
@@ -80,7 +79,7 @@ class Boundary:
         local_dofs: For each block, its constrained local DOFs.
         deterministic: For each of `dofs`, whether all samples have the same data there.
         expressions: The UFL values, each with its positions in `dofs`, and its block's first row.
-        linear: What the parameters add to the ordinary conditions, if `has_linear`.
+        linear: The random inputs in ordinary conditions, each with the map from its values.
         links: The DOFs whose data a step computes. Here those data are zero.
     """
 
@@ -102,10 +101,8 @@ class Boundary:
         self._plain: list[tuple[Condition, np.ndarray]] = []
         self.expressions: list[tuple[Interpolant, np.ndarray, int]] = []
         self.links: list[Link] = []
-        # Random constants and fields in ordinary conditions: values = mean + linear @ parameters.
         self._mean = np.zeros(len(self.dofs))
-        self.linear = scipy.sparse.csr_matrix((len(self.dofs), inputs.parameters.shape[1]))
-        self.has_linear = False
+        self.linear: list[tuple[RandomInput, scipy.sparse.csr_matrix]] = []
         self.deterministic = np.ones(len(self.dofs), dtype=bool)
         for number, condition in enumerate(conditions):
             self._add(condition, np.flatnonzero(holder[self.dofs, 0] == number))
@@ -116,7 +113,7 @@ class Boundary:
         inputs, given = self.inputs, condition.given
         first = self._space.blocks[condition.block].rows.start
         if isinstance(given, ExpressionCondition):
-            value = ufl.replace(given.value, inputs.copies)
+            value = inputs.private(given.value, given.V)
             self.expressions.append((Interpolant(value, given.V), held, first))
             self.deterministic[held] = _is_fixed(value, given.V, inputs)[self.dofs[held] - first]
         elif condition.link:
@@ -138,16 +135,15 @@ class Boundary:
             return self._evaluate(condition, held).astype(int)
 
     def _add_random(self, entries: np.ndarray, source: Any, held: np.ndarray) -> None:
-        random = self.inputs.users_random[source]
+        random = self.inputs.random[self.inputs.copies[source]]
         if random.modes is None:
             block = scipy.sparse.identity(len(values_of(source)), format="csr")[entries].tocoo()
         else:
             assert random.mean is not None
             block = scipy.sparse.coo_matrix(random.modes[entries])
             self._mean[held] = random.mean[entries]
-        where = (held[block.row], random.columns.start + block.col)
-        self.linear += scipy.sparse.csr_matrix((block.data, where), shape=self.linear.shape)
-        self.has_linear = True
+        placed, shape = (block.data, (held[block.row], block.col)), (len(self.dofs), block.shape[1])
+        self.linear.append((random, scipy.sparse.csr_matrix(placed, shape=shape)))
         self.deterministic[held[block.row]] = False
 
     def _evaluate(self, condition: Condition, held: np.ndarray) -> np.ndarray:
@@ -220,11 +216,11 @@ class BoundaryRows:
         self._inputs, self._comm, self._count = boundary.inputs, comm, len(dofs)
         mine, self._positions = locate(boundary.dofs, dofs)
         self._rows = np.flatnonzero(mine)
-        self._linear = None
-        if boundary.has_linear:
+        self._linear = []
+        for random, matrix in boundary.linear:
             ones = (np.ones(len(self._rows)), (self._rows, self._positions))
             pick = scipy.sparse.csr_matrix(ones, shape=(len(dofs), len(boundary.dofs)))
-            self._linear = comm.allreduce(pick @ boundary.linear)
+            self._linear.append((random, comm.allreduce(pick @ matrix)))
         self._patches = []
         for interpolant, held, first in boundary.expressions:
             rows = self._rows[locate(held, self._positions)[0]]
@@ -239,8 +235,8 @@ class BoundaryRows:
 
         def values(samples: np.ndarray) -> np.ndarray:
             result = np.repeat(shared[:, None], len(samples), axis=1)
-            if self._linear is not None:
-                result += self._linear @ self._inputs.parameters[samples].T
+            for random, matrix in self._linear:
+                result += matrix @ random.values(self._inputs.parameters[samples], data)
             for expression in expressions:
                 result += expression.evaluate(samples)
             return result

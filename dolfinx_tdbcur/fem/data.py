@@ -5,15 +5,21 @@ The compiled forms see only the copies, so a solve never changes the user's func
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.fem.forms.shape import Shape
 from dolfinx_tdbcur.fem.forms.submeshes import Meshes
+from dolfinx_tdbcur.fem.series import Series
 
 Data = dict[Any, np.ndarray]
 """The values of the deterministic inputs at one time, flat, by their private copy."""
@@ -26,17 +32,36 @@ _NO_SAMPLE = np.array([np.nan])
 
 @dataclass(frozen=True)
 class RandomInput:
-    """A constant, or a function `mean + modes @ coordinates`, that depends on the sample.
+    """A constant or a function that depends on the sample.
 
     Attributes:
         columns: Its columns in the table of parameters.
-        modes: For a function, (local DOFs, columns), with ghosts.
-        mean: For a function, (local DOFs,).
+        modes: For a function `mean + modes @ coordinates`, (local DOFs, columns), with ghosts,
+        mean: and (local DOFs,).
+        series: For a constant with a history of its own in each sample, those,
+        clock: and the constant that has the time.
+        derived: For a function that is an expression of the others: gives its values at some DOFs.
     """
 
     columns: slice
     modes: np.ndarray | None = None
     mean: np.ndarray | None = None
+    series: Series | None = None
+    clock: fem.Constant | None = None
+    derived: Callable[[MPI.Comm, np.ndarray], Callable[[np.ndarray], np.ndarray]] | None = None
+
+    def values(self, parameters: np.ndarray, data: Data) -> np.ndarray:
+        """Return a constant's entries, or a function's coordinates, (., k) for samples (k, d)."""
+        own = parameters[:, self.columns]
+        return own.T if self.series is None else self.series.at(data[self.clock][0], own)
+
+
+@dataclass(frozen=True)
+class Displacement:
+    """What moves each sample's mesh: a function, and the `Interpolant` of the user's inputs."""
+
+    function: fem.Function
+    interpolant: Any
 
 
 class View(fem.Function):
@@ -125,10 +150,13 @@ class Inputs:
         time: The user's time constant.
         update: The user's function that sets data for a time.
         step: The user's constant for the length of a step.
+        displacement: That of each sample's mesh.
 
     Attributes:
         copies: The private copy of each of the user's objects.
-        random: As the argument, but by private copy.
+        users_varying: The random inputs, and the function of the displacement.
+        random: Those by their private copies.
+        shape: The map to each sample's mesh, for forms in the private copies.
         states: The copy of each block's unknown.
         pasts: The known functions that forms have asked for; see `shaped` for their slots.
         sigma: That in `Dt(u) = sigma (u - z)`.
@@ -146,18 +174,30 @@ class Inputs:
         time: fem.Constant | None,
         update: Callable[[float], object] | None,
         step: fem.Constant | None = None,
+        displacement: Displacement | None = None,
     ) -> None:
         self._mesh = unknowns.functions[0].function_space.mesh
-        read = [*unknowns.functions, *terminals, *unknowns.previous.values()]
+        self.displacement, self.users_random, self.users_varying = (
+            displacement,
+            random,
+            dict(random),
+        )
+        if displacement:
+            derived = functools.partial(displacement.interpolant.of_inputs, random)
+            self.users_varying[displacement.function] = RandomInput(slice(0, 0), derived=derived)
+        read = [*unknowns.functions, *terminals, *unknowns.previous.values(), *self.users_varying]
         self.copies = {item: _copy_of(item) for item in dict.fromkeys(read)}
         self.states = [self.copies[function] for function in unknowns.functions]
         self.pasts = {("0", block): self.copies[f] for block, f in unknowns.previous.items()}
         self.sigma = fem.Constant(self._mesh, 1.0)
         self.weights, self.times = list[fem.Constant](), list[fem.Constant]()
         self.parameters = parameters
-        self.random = {self.copies[item]: entry for item, entry in random.items()}
-        self.users_random = random
-        self._per_sample = [*unknowns.every, *random]
+        self.random = {
+            self.copies[item]: replace(entry, clock=self.copies.get(entry.clock))
+            for item, entry in self.users_varying.items()
+        }
+        self.shape = displacement and Shape(self.copies[displacement.function])
+        self._per_sample = [*unknowns.every, *self.users_varying]
         self.deterministic = [item for item in self.copies if item not in set(self._per_sample)]
         self.unknowns, self.time, self.update, self.step = unknowns, time, update, step
         self.readings = 0
@@ -175,7 +215,13 @@ class Inputs:
             random[item] = replace(entry, columns=slice(start, len(columns)))
         columns.extend(every[len(columns) :])  # Those of random initial data come last.
         table = np.ascontiguousarray(self.parameters[:, columns])
-        return Inputs(self.unknowns, self.copies, random, table, self.time, self.update, self.step)
+        known = self.time, self.update, self.step, self.displacement
+        return Inputs(self.unknowns, self.copies, random, table, *known)
+
+    def private(self, expression: Any, V: fem.FunctionSpace) -> Any:
+        """Return an expression to interpolate, in the copies and on each sample's mesh."""
+        value = ufl.replace(expression, self.copies)
+        return self.shape.value(value, V.ufl_element()) if self.shape else value
 
     def past(self, slot: str, block: int) -> fem.Function:
         """Return the known function of a slot."""
@@ -217,12 +263,17 @@ class Inputs:
         """Return a map from the copies that change within a step to twins for its start."""
         if not self._earlier:
             moving = [item for item in self.deterministic if self.update or item is self.time]
-            self._earlier = {self.copies[item]: _copy_of(item) for item in moving}
+            earlier = {self.copies[item]: _copy_of(item) for item in moving}
+            for item, entry in list(self.random.items()):
+                if entry.series:
+                    earlier[item] = _copy_of(item)
+                    self.random[earlier[item]] = replace(entry, clock=earlier[entry.clock])
+            self._earlier = earlier
         return self._earlier
 
     def as_earlier(self, data: Data) -> Data:
         """Return the values that `earlier_copies` take from the data at a step's start."""
-        return {twin: data[copy] for copy, twin in self.earlier_copies().items()}
+        return {twin: data[copy] for copy, twin in self.earlier_copies().items() if copy in data}
 
     def read(self, t: float, also: Callable[[], Data], step: float | None = None) -> Data:
         """Bring the user's data to time `t` in a step, and return them with those of `also`."""
@@ -235,6 +286,8 @@ class Inputs:
             data = {self.copies[item]: values_of(item) for item in self.deterministic} | also()
             data = {key: copied(values, self._last.get(key)) for key, values in data.items()}
         self._last = data
+        if self.displacement:  # It reads the user's data, which may be others than in the last run.
+            self._loaded = _NO_SAMPLE
         self.readings += 1
         if any(np.isnan(values).any() for values in data.values()):
             raise ValueError(
@@ -249,10 +302,20 @@ class Inputs:
         for copy, values in data.items():
             if isinstance(copy, (fem.Function, fem.Constant)):
                 values_of(copy)[:] = values
-        row = self.parameters[sample]
-        if not np.array_equal(row, self._loaded):
-            self._loaded = _NO_SAMPLE  # Until all is set: an interrupt may come between.
-            for copy, entry in self.random.items():
+        row, known = self.parameters[sample], self._loaded
+        same, self._loaded = (
+            np.array_equal(row, known),
+            _NO_SAMPLE,
+        )  # An interrupt may come between.
+        for copy, entry in self.random.items():
+            if entry.series and entry.clock in data:
+                values_of(copy)[:] = entry.values(row[None], data)[:, 0]
+            elif same or entry.series:
+                continue
+            elif entry.derived:
+                every = np.arange(len(values_of(copy)))
+                values_of(copy)[:] = entry.derived(MPI.COMM_SELF, every)(row[None])[:, 0]
+            else:
                 own = row[entry.columns]
                 values_of(copy)[:] = own if entry.modes is None else entry.mean + entry.modes @ own
-            self._loaded = row.copy()
+        self._loaded = known if same else row.copy()

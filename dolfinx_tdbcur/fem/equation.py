@@ -111,7 +111,7 @@ class Dependence:
     Attributes:
         reads: Its functions and constants.
         linear: The equations are affine in their unknowns.
-        lagged: It reads some state or known function.
+        lagged: It reads some state, known function or sample's own history.
         uniform: They are linear, and it is the same for all samples.
     """
 
@@ -124,7 +124,8 @@ class Dependence:
     def of(cls, terms: Iterable[Term], inputs: Inputs, *, linear: bool) -> Dependence:
         """Return that of a Jacobian's terms."""
         reads = frozenset(x for term in terms for x in _read_by(term.form))
-        lagged = not reads.isdisjoint(inputs.levels())
+        histories = (item for item, entry in inputs.random.items() if entry.series)
+        lagged = not reads.isdisjoint([*inputs.levels(), *histories])
         return cls(reads, linear, lagged, linear and not lagged and reads.isdisjoint(inputs.random))
 
     def same(self, comm: MPI.Comm, data: Data, other: Data) -> bool:
@@ -196,13 +197,15 @@ class Equation:
                 yield Target(action.block, weights), form
 
     def _piece(self, target: Target, form: ufl.Form) -> _Piece:
+        # By rules of its own, a Jacobian would not be the derivative of the assembled residual.
+        rules, shape = quadrature_rules(form), self._inputs.shape
+        if shape and isinstance(self.action, Solving):
+            form = shape.form(form, rules)
         derived = {
             f: expand_derivatives(ufl.derivative(form, f, ufl.TrialFunction(f.function_space)))
             for f in form.coefficients()
             if whole_of(f) in self._block_of
         }
-        # By rules of its own, a Jacobian would not be the derivative of the assembled residual.
-        rules = quadrature_rules(form)
         return _Piece(target, form, rules, {f: d for f, d in derived.items() if not d.empty()})
 
     def _term(self, form: ufl.Form, target: Target, trial: int | None = None) -> Term:
@@ -219,13 +222,14 @@ class Equation:
         """Compile the user's forms. Each integral takes the rule of its like in the residual."""
         if table is None:
             return None
-        terms = []
+        terms, shape = [], self._inputs.shape
         for (row, column), whole in table.items():
             whole = expand_derivatives(whole)
             for target, form in () if whole.empty() else self._split(row, whole):
                 for piece in self._pieces:
                     if piece.target.block == row and piece.form.ufl_domains() == form.ufl_domains():
                         form = with_rules(form, piece.rules)
+                form = shape.form(form) if shape else form
                 terms.append(self._term(form, target, column))
         return terms
 

@@ -82,7 +82,9 @@ class FormFactors:
     def _function(
         self, root: classes.Expr, stages: Sequence[Data], parameters: np.ndarray
     ) -> Callable[[int], np.ndarray]:
-        shared = [c for c in extract_constants(root) if c not in self._random]
+        read = extract_constants(root)
+        clocks = (self._random[c].clock for c in read if c in self._random)
+        shared = [c for c in (*read, *clocks) if c is not None and c not in self._random]
         steady = all(np.array_equal(data[c], stages[0][c]) for c in shared for data in stages)
 
         # An expression may use a part many times over, so each is evaluated once, in this order.
@@ -93,7 +95,7 @@ class FormFactors:
             if entry := _entry(node):
                 constant, index = entry
                 if constant in self._random:
-                    return parameters[:, self._random[constant].columns.start + index]
+                    return self._random[constant].values(parameters, data)[index]
                 return float(data[constant][index])
             if not node.ufl_operands:
                 return float(node)

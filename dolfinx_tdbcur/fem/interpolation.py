@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -15,9 +17,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.blocks import cell_dofs, cell_transformations, local_size, owned_size
+from dolfinx_tdbcur.fem.data import RandomInput, values_of
 from dolfinx_tdbcur.fem.forms.submeshes import on_mesh
+from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.kernels.programs import Entities, expression_program
-from dolfinx_tdbcur.fem.rows.patch import Cells, Outputs, Patch
+from dolfinx_tdbcur.fem.rows.patch import Cells, Outputs, Patch, PatchData
 
 
 def _components(expression: Any) -> list[Any]:
@@ -115,7 +119,7 @@ class Interpolant:
     """
 
     def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
-        self.expression, domain = expression, V.mesh.ufl_domain()
+        self.expression, self._size, domain = expression, local_size(V), V.mesh.ufl_domain()
         components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
         # A coordinate as a last, unused component ties even a plain number to the mesh.
         vector = ufl.as_vector([*components, ufl.SpatialCoordinate(domain)[0]])
@@ -132,6 +136,33 @@ class Interpolant:
         )
         slots = np.arange(len(cells) * entries).reshape(len(cells), entries)
         return Patch(comm, Cells(self.program, [Entities.of_cells(cells)]), Outputs(slots, combine))
+
+    def of_inputs(
+        self, random: Mapping[Any, RandomInput], comm: MPI.Comm, dofs: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from parameters (k, d) to values at all ranks' local DOFs in a row.
+
+        The expression is in the user's objects, and those that are not `random` count as they are.
+        """
+        counts, program = comm.allgather(len(dofs)), self.program
+        if comm.size == 1 and len(dofs) == self._size:
+            patch = self._everywhere
+        else:
+            rows = sum(counts[: comm.rank]) + np.arange(len(dofs))
+            patch = self.patch(comm, dofs, rows, sum(counts))
+        read = (*program.coefficients, *program.constants)
+        known = PatchData(patch, random, {x: values_of(x).copy() for x in read if x not in random})
+
+        def values(table: np.ndarray) -> np.ndarray:
+            found = known.assemble(*known.pack_rows(native.padded(table.T).T))
+            return np.ascontiguousarray((patch.combine @ found)[:, : len(table)])
+
+        return values
+
+    @functools.cached_property
+    def _everywhere(self) -> Patch:
+        every = np.arange(self._size)
+        return self.patch(MPI.COMM_SELF, every, every, len(every))
 
 
 def quadrature_of(expression: Any, V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray] | None:

@@ -93,7 +93,7 @@ class Model:
 
     def random_modes(self) -> list[np.ndarray]:
         """Return the means and the modes of the random fields."""
-        entries = self._parts.inputs.random.values()
+        entries = self.inputs.random.values()
         return [part for entry in entries for part in (entry.mean, entry.modes) if part is not None]
 
     def users_values(self) -> list[np.ndarray]:
@@ -121,9 +121,10 @@ class Model:
             self._first = self._first or data
             if not all(np.array_equal(data[item], self._first[item]) for item in self._frozen):
                 raise ValueError(
-                    "A coefficient or constant inside Dt(...) changed in time, and its rate is "
-                    "unknown. Write it in UFL as an expression of the constant passed as t=, or "
-                    "expand the derivative by hand, with its rate as another coefficient."
+                    "A coefficient or constant inside Dt(...), or in the displacement, changed in "
+                    "time, and its rate is unknown. Write it in UFL as an expression of the "
+                    "constant passed as t=, or expand the derivative by hand, with its rate as "
+                    "another coefficient."
                 )
         return data
 

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from ufl.classes import Terminal
 
 from dolfinx_tdbcur.fem.data import RandomInput
+from dolfinx_tdbcur.fem.series import Series
 from dolfinx_tdbcur.inputs.random_field import RandomField, field_on, sample_table
+from dolfinx_tdbcur.inputs.time_series import TimeSeries, records_for
 
 _CANCELLED = 1e-12  # Weights whose sum is this small a share of their sizes sum to rounding errors.
 
@@ -37,16 +39,21 @@ def parameter_table(
                 "Neither the unknown, previous, another function that a step writes, nor t can be "
                 "in samples. Use initial= for a random start."
             )
-        if isinstance(item, fem.Constant) and not isinstance(values, RandomField):
+        series = None
+        if isinstance(item, fem.Constant) and isinstance(values, TimeSeries):
+            series = Series(records_for(values, item.ufl_shape, what))
+            table, modes, mean = series.own.summary, None, None
+        elif isinstance(item, fem.Constant) and not isinstance(values, RandomField):
             table, modes, mean = sample_table(values, item.ufl_shape, what), None, None
         elif isinstance(item, fem.Function) and isinstance(values, RandomField):
             _, mean, modes, table = field_on(item.function_space, values, what)
         else:
             raise TypeError(
                 f"samples maps a {type(item).__name__} to a {type(values).__name__}. Map a "
-                "fem.Constant to an array, or a fem.Function to a RandomField."
+                "fem.Constant to an array or a TimeSeries, or a fem.Function to a RandomField."
             )
-        random[item] = RandomInput(slice(start, start + table.shape[1]), modes, mean)
+        columns = slice(start, start + table.shape[1])
+        random[item] = RandomInput(columns, modes, mean, series, t if series else None)
         tables.append(table)
         start += table.shape[1]
     return random, joined(tables) if tables else None

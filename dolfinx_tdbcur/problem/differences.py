@@ -104,7 +104,9 @@ def staged(
 ) -> Solving | Assigning:
     """Return an action of a stage, in the private copies. A `J` that is the derivative goes."""
     if isinstance(action, Assigning):
-        return replace(action, value=ufl.replace(action.value, inputs.copies))
+        V = inputs.states[action.block].function_space
+        value = inputs.copies[action.value] if action.copy else inputs.private(action.value, V)
+        return replace(action, value=value)
     differences, jacobian = _Differences(inputs, how, order == 2), action.jacobian
     if jacobian is not None and _is_derivative(jacobian, action, inputs):
         jacobian = None  # Known to be exact, it needs no iteration to confirm a solution.

@@ -203,11 +203,11 @@ def _from_array(array: np.ndarray, V: fem.FunctionSpace) -> InitialData[Block]:
 
 
 def _from_expression(expression: Any, block: Block, inputs: Inputs, data: Data) -> InitialMatrix:
-    private = ufl.replace(expression, inputs.copies)
+    private = inputs.private(expression, block.V)
     interpolant = Interpolant(private, block.V)
     every = np.arange(block.owned)
     whole = PatchInputs(interpolant.patch(MPI.COMM_SELF, every, every, len(every)), inputs, data)
-    if set(derivative.terminals_in(expression)).isdisjoint(inputs.users_random):
+    if set(derivative.terminals_in(private)).isdisjoint(inputs.random):
         return _repeated(whole.evaluate(np.array([0])).copy(), inputs)
 
     def rows(points: np.ndarray) -> Entries:

@@ -12,8 +12,10 @@ from dolfinx_tdbcur.fem.boundary import random_source
 from dolfinx_tdbcur.fem.data import Inputs
 from dolfinx_tdbcur.fem.equation import Solving
 from dolfinx_tdbcur.inputs.samples import normalised_weights, parameter_table
+from dolfinx_tdbcur.inputs.time_series import TimeSeries
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem import checks, time_terms
+from dolfinx_tdbcur.problem import displacement as shape
 from dolfinx_tdbcur.problem import starts as initial_data
 from dolfinx_tdbcur.problem.actions import Assign, Solve, stated_solve
 from dolfinx_tdbcur.problem.body import Step, of_body, of_one_solve
@@ -33,8 +35,8 @@ class RandomProblem(Facade[Statement]):
             `ufl.MixedFunctionSpace`, a list of forms, or a table `a`. It has `Dt`, unless
             `previous` or `steady` is given.
         u: The unknown, or a list of them. Then `initial`, `initial_rate` and `previous` are lists.
-        samples: For each random `fem.Constant` an array (s, *shape), one sample a row, and for
-            each random `fem.Function` a `RandomField`.
+        samples: For each random `fem.Constant` an array (s, *shape), one sample a row, or a
+            `TimeSeries`; and for each random `fem.Function` a `RandomField`.
         L: The right side, if `F` is the left one.
         initial: A UFL expression, which may hold the random inputs; a `fem.Function`; a callable
             as for `interpolate`; a `RandomField`; an earlier state; or an array (n, s) over the
@@ -56,6 +58,8 @@ class RandomProblem(Facade[Statement]):
         P: A bilinear form from which the preconditioner is built, in place of the Jacobian. Its
             mass term is given as that of `J`.
         entity_maps: As for `fem.form`, if the forms hold functions on submeshes.
+        displacement: Each sample's mesh is `x + displacement`, at its nodes. It is a random vector
+            function, or a UFL expression of `x` and the random inputs. Forms stay as they are.
     """
 
     def __init__(
@@ -78,6 +82,7 @@ class RandomProblem(Facade[Statement]):
         J: Any = None,
         P: Any = None,
         entity_maps: Any = None,
+        displacement: Any = None,
     ) -> None:
         solve = stated_solve(
             F, u, L=L, bcs=bcs, J=J, P=P, entity_maps=entity_maps, petsc_options=petsc_options
@@ -98,7 +103,7 @@ class RandomProblem(Facade[Statement]):
                 starts.append(rate)
             self._record = _statement(
                 step, starts, samples=samples, t=t, dt=dt, update=update, weights=weights,
-                order=order, steady=bool(steady),
+                displacement=displacement, order=order, steady=bool(steady),
             )  # fmt: skip
             time_terms.check_previous(self._record)
 
@@ -114,6 +119,7 @@ class RandomProblem(Facade[Statement]):
         dt: fem.Constant | None = None,
         update: Callable[[float], object] | None = None,
         weights: Any = None,
+        displacement: Any = None,
     ) -> RandomProblem:
         """State a problem by the body of its time loop.
 
@@ -128,13 +134,14 @@ class RandomProblem(Facade[Statement]):
             dt: The constant from which the body reads the length of the step.
             update: `update(t)` is called before each step to set deterministic data.
             weights: As for `RandomProblem`.
+            displacement: Likewise.
         """
         step, start = of_body(body, initial, keep)
         problem = cls.__new__(cls)
         with together(step.blocks.comm):
             problem._record = _statement(
                 step, [start], samples=samples, t=t, dt=dt, update=update, weights=weights,
-                order=0, steady=not step.unknowns.previous,
+                displacement=displacement, order=0, steady=not step.unknowns.previous,
             )  # fmt: skip
         return problem
 
@@ -155,12 +162,16 @@ def _statement(
     dt: fem.Constant | None,
     update: Callable[[float], object] | None,
     weights: Any,
+    displacement: Any,
     order: int,
     steady: bool,
 ) -> Statement:
     """Check the inputs of a step, given the initial data of each block, and then their rates."""
     checks.check_time(t, update)
     unknowns = step.unknowns
+    values = samples.values() if isinstance(samples, Mapping) else ()
+    if has_series := any(isinstance(given, TimeSeries) for given in values):
+        t = fem.Constant(step.blocks.spaces[0].mesh, 0.0) if t is None else t
     starts, fields, keys = initial_data.with_fields_as_inputs(starts, unknowns.functions)
     random, parameters = parameter_table(samples, fields, unknowns.every, t)
     initial = initial_data.checked(starts, unknowns, t, random)
@@ -169,8 +180,11 @@ def _statement(
     assert parameters is not None
 
     forms = [form for a in step.actions if isinstance(a, Solving) for form in a.every_form]
-    values = [*step.expressions, *(value for start in initial for value in start.expressions)]
-    read = [x for part in (*forms, *values) for x in terminals_in(part)]
+    timed = [t, dt, *(item for item, entry in random.items() if entry.series)]
+    shapes = [] if displacement is None else [shape.checked(displacement, step, timed)]
+    starting = [value for start in initial for value in start.expressions]
+    parts = [*forms, *step.expressions, *starting, *shapes]
+    read = [x for part in parts for x in terminals_in(part)]
     checks.check_no_aliases(read, [*unknowns.every, *random])
     candidates, silent = [*random, *([] if t is None else [t])], update or step.blocks.comm.rank
     if dt is not None:
@@ -178,16 +192,25 @@ def _statement(
         candidates.append(dt)
     plain = [c.given for c in step.conditions if isinstance(c.given, fem.DirichletBC)]
     read += [x for bc in plain if (x := random_source(bc, candidates)) is not None]
-    checks.check_all_used(read, random, None if silent else t)
+    checks.check_all_used(read, random, None if silent or has_series else t)
 
     inside = [
         x for form in step.forms for dt_ in markers_in(form) for x in terminals_in(dt_.operand)
     ]
+    if any(random[item].series for item in inside if item in random):
+        raise ValueError(
+            "A constant with a TimeSeries stands inside Dt, and its rate is unknown. Write it "
+            "outside, or give its rate as another constant."
+        )
+    inside += [x for value in shapes for x in terminals_in(value)]
+    moved = shape.compiled(shapes[0], step) if shapes else None
+    inputs = Inputs(unknowns, [*read, *candidates], random, parameters, t, update, dt, moved)
+    shape.require_no_inversion(inputs, parameters)
     return Statement(
         step=step,
         order=order,
         steady=steady,
-        inputs=Inputs(unknowns, [*read, *candidates], random, parameters, t, update, dt),
+        inputs=inputs,
         initial=initial,
         weights=normalised_weights(weights, len(parameters)),
         frozen=[item for item in inside if item not in {*unknowns.functions, t, *random}],

@@ -26,9 +26,12 @@ from dolfinx_tdbcur.problem.body import Step
 from dolfinx_tdbcur.problem.derivative import markers_in, order_in, substituted, terminals_in
 from dolfinx_tdbcur.problem.differences import Differencing, is_whole, stage_functional, staged
 from dolfinx_tdbcur.problem.initial import InitialData
-from dolfinx_tdbcur.results.functional import Origin, views
+from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Staged
+from dolfinx_tdbcur.results.reading import views
 from dolfinx_tdbcur.results.state import State
+
+_SAME_TIME = 1e-9  # Times that differ by this share were computed in two ways.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,8 @@ class Statement:
                 "Its Dt holds previous, or a part that u.sub(i) made, and their rate is unknown. "
                 "Write it in the unknown, with ufl.split(u) or u[i] for a part."
             )
+        if any(inputs.users_random[x].series for x in inside if x in inputs.users_random):
+            raise ValueError("Its Dt holds a constant with a TimeSeries, whose rate is unknown.")
         random = {x for item in inputs.users_random for x in views(comm, inside, item)}
         form, at_start = stage_functional(form, inputs, how, self.order)
         return Staged(form, at_start, [item for item in inside if item not in random])
@@ -136,6 +141,21 @@ class Statement:
         bases = {id(entry.basis): self.blocks.kept_rows(entry.basis) for entry in entries}
         factors, *rate = (Factors(bases[id(entry.basis)], entry.coefficients) for entry in entries)
         return State(self.blocks.shown, t, factors, weights, origin, *rate)
+
+    def warn_of_short_records(self, start: float, end: float) -> None:
+        """Warn of a `TimeSeries` that does not cover a span of time."""
+        for item, entry in self.inputs.users_random.items() if self.blocks.comm.rank == 0 else ():
+            if not (records := entry.series and entry.series.own):
+                continue
+            first, last = records.times[[0, -1]]
+            slack = _SAME_TIME * max(abs(start), abs(end))
+            if start < first - slack or (end > last + slack and not records.hold):
+                warnings.warn(
+                    f"The TimeSeries of {item} runs from t = {first:.6g} to {last:.6g}, and the "
+                    f"run from {start:.6g} to {end:.6g}. Its first and last values hold beyond its "
+                    "ends. If they should not, extend the records.",
+                    stacklevel=caller_level(),
+                )
 
     def warn_of_later_starts(self) -> None:
         """Warn if a function that starts as it was has been set since. Collective."""

@@ -291,6 +291,9 @@ def other_length(solves: list[Solving], inputs: Inputs, size: float) -> float | 
     suspects = []
     for differences, others in (pair for row in rows for pair in _equations(row)):
         lengths = _Lengths.of(differences, others)
+        has_mass = any("derivative" not in group.reads for group in differences)
+        if yields and not has_mass:  # It is an increment of the strain, beside elastic moduli.
+            continue
         if any(_is_step(x, size) for x in lengths.left + lengths.common):
             return None
         # Beside `(u - u_old) / 0.05`, a conductivity may well equal the step.
@@ -302,7 +305,6 @@ def other_length(solves: list[Solving], inputs: Inputs, size: float) -> float | 
         suspects += lengths.quotients
         smooth = [g for g in others if g.reads.isdisjoint({"switch", "history"})]
         relaxes = not loaded or any(group.reads & {"new", "old"} for group in smooth)
-        has_mass = any("derivative" not in group.reads for group in differences)
         if relaxes and has_mass and not yields:
             suspects += lengths.common
             # In a mixed space, a plain sum over the steps is as likely as a step of length 1.

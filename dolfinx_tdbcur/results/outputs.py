@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.data import Data, Inputs, values_of
 from dolfinx_tdbcur.fem.equation import switched_by
@@ -20,8 +21,10 @@ from dolfinx_tdbcur.results.files import figures, forms, storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.files.shares import Divided
-from dolfinx_tdbcur.results.functional import Evaluator, Functional, Terminal
+from dolfinx_tdbcur.results.functional import Functional
 from dolfinx_tdbcur.results.points import Probes
+from dolfinx_tdbcur.results.pointwise import Max, Peak, max_of
+from dolfinx_tdbcur.results.reading import Evaluator, Terminal
 from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
@@ -60,7 +63,7 @@ class Outputs:
     All but `arrays`, `read` and `differs` is collective over the mesh.
 
     Args:
-        given: For each name, a scalar form or points as `State.at` takes them.
+        given: For each name, a scalar form, a `Max`, or points as `State.at` takes them.
         V: The unknown's space, or the blocks of all.
         inputs: The problem's.
         staging: For forms that hold `Dt`.
@@ -83,7 +86,7 @@ class Outputs:
     ) -> None:
         self._blocks, self._inputs = Blocks.of(V), inputs
         self._late: set[str] = set()  # Those that have no value before the first step.
-        self._parts: dict[str, Functional | Probes] = {}
+        self._parts: dict[str, Functional | Peak | Probes] = {}
         self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
         self._frozen: dict[object, str] = {}  # The output in whose `Dt` such a key stands.
         self._first: Data = {}
@@ -101,12 +104,14 @@ class Outputs:
             if not isinstance(name, str):
                 raise TypeError(f"The name of an output must be a str, not {name!r}.")
             try:
+                is_max = isinstance(item, Max)
+                item = record_of(item) if is_max else item
                 if staging and isinstance(item, ufl.Form) and not item.arguments():
                     staged = staging(item)
                     item = staged.form
                     self._late |= set() if staged.at_start else {name}
                     self._frozen |= {self._key(data): name for data in staged.frozen}
-                self._parts[name] = self._compiled(item)
+                self._parts[name] = self._compiled(item, is_max=is_max)
             except (TypeError, ValueError) as error:
                 error.args = (f"Output {name!r}: {error}",)
                 raise
@@ -128,7 +133,7 @@ class Outputs:
             self._columns[name] = slice(len(owners), len(owners) + len(own))
             owners.extend(len(self.part_names) + own)
             self.part_names += [name] * (own.max(initial=-1) + 1)
-            switched = isinstance(part, Functional) and bool(switched_by(part.form))
+            switched = not isinstance(part, Probes) and bool(switched_by(part.form))
             self._switched += [switched] * (own.max(initial=-1) + 1)
             of_state += [not read] * len(own)
             slots |= read
@@ -136,7 +141,7 @@ class Outputs:
         self.of_state = np.array(of_state, dtype=bool)
         self._members = np.equal.outer(owners, range(len(self.part_names))).astype(float)
 
-    def _compiled(self, item: object) -> Functional | Probes:
+    def _compiled(self, item: object, *, is_max: bool) -> Functional | Peak | Probes:
         blocks, inputs = self._blocks, self._inputs
         parts = item if isinstance(item, (list, tuple)) else ()
         numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
@@ -144,10 +149,12 @@ class Outputs:
             return Probes(blocks, np.asarray(item, dtype=float))
         if not isinstance(item, ufl.Form):
             raise TypeError(
-                "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form, or the "
-                f"coordinates of points, which give all components; not a {type(item).__name__}."
+                "It must be a UFL form such as u * ufl.dx, not yet compiled by fem.form; a Max; or "
+                "the coordinates of points, which give all components; not a "
+                f"{type(item).__name__}."
             )
-        functional = Functional(blocks, item, inputs.unknowns.functions, inputs, staged=True)
+        kind = Peak if is_max else Functional
+        functional = kind(blocks, item, inputs.unknowns.functions, inputs, staged=True)
         if not functional.entities:
             raise ValueError("Its integrals cover no cell, facet or vertex. Check their tags.")
         for data in functional.data:
@@ -310,7 +317,7 @@ class Outputs:
         table = self.tabulator(np.column_stack(rough), [data])(0, np.eye(_PROBES), parameters, past)
         for name, values in self.named(table).items():
             part, found = self._parts[name], [1.0]  # UFL adds and drops factors of 1 and -1.
-            if isinstance(part, Functional):
+            if not isinstance(part, Probes):
                 for form in (settled(form) for form, _ in part.parts):  # As `describe` stores it.
                     found += map(float, ufl.algorithms.extract_type(form, ufl.classes.RealValue))
                     constants = [c for c in form.constants() if c in self._keys]
@@ -358,7 +365,8 @@ class Outputs:
                 parts.append({"name": name, "points": writer.add(part.table), "several": several})
                 continue
             try:
-                parts.append({"name": name, "form": writer.form(part), "late": name in self._late})
+                flags = {"late": name in self._late, "max": isinstance(part, Peak)}
+                parts.append({"name": name, "form": writer.form(part), **flags})
             except ValueError as error:
                 error.args = (f"Output {name!r} cannot be saved with a model: {error}",)
                 raise
@@ -379,7 +387,8 @@ class Outputs:
             reader = forms.Reader(blocks, inputs, header["own"], file)
             for part in header["parts"]:
                 if "form" in part:
-                    given[part["name"]] = reader.form(part["form"])
+                    form = reader.form(part["form"])
+                    given[part["name"]] = max_of(form) if part.get("max") else form
                 else:
                     table = reader.array(part["points"])
                     lone = table[0, 0] if blocks.spaces[0].mesh.geometry.dim == 1 else table[0]

@@ -129,7 +129,7 @@ def interpolated(V: fem.FunctionSpace, basis: np.ndarray, W: fem.FunctionSpace) 
     return result
 
 
-def _has_seam(msh: mesh.Mesh) -> bool:
+def has_seam(msh: mesh.Mesh) -> bool:
     """Tell whether some vertex lies at several places, as on a periodic mesh."""
     count = len(basix.geometry(msh.basix_cell()))
     vertices = msh.topology.connectivity(msh.topology.dim, 0).array
@@ -149,7 +149,7 @@ def degree_of(V: fem.FunctionSpace) -> int:
 def is_continuous(V: fem.FunctionSpace) -> bool:
     """Tell whether each node of a continuous space has one place and one value of `V`."""
     smooth = all(leaf.ufl_element() in ufl.H1 for leaf in leaves(V))
-    return smooth and not _has_seam(V.mesh)
+    return smooth and not has_seam(V.mesh)
 
 
 def nodal_element(

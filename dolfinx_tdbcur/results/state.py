@@ -16,16 +16,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_coefficients
 
 from dolfinx_tdbcur._facade import Facade, Recorded, record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.blocks import Blocks, cell_dofs, same_space
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors, right_singular
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.results import functional, spaces, statistics
+from dolfinx_tdbcur.results import spaces, statistics
 from dolfinx_tdbcur.results.files.figures import agree, agree_as_sets
-from dolfinx_tdbcur.results.functional import Origin, SampleFigures, Stated
+from dolfinx_tdbcur.results.functional import Functional, Origin, SampleFigures, Stated
 from dolfinx_tdbcur.results.points import Probes
+from dolfinx_tdbcur.results.pointwise import Pointwise, as_integral
 
 _SAME = 1e-9  # Samples that agree so well were computed again, or read from a table.
 
@@ -82,6 +84,46 @@ class Snapshot:
                     AccuracyWarning,
                     stacklevel=caller_level(),
                 )
+
+    def origin_for(self, problem: object) -> Origin | None:
+        """Return what it knows of its problem, given the user's `problem=`. Collective."""
+        if problem is None:
+            if self.origin is None and self.samples and self.samples.displaced:
+                raise ValueError(
+                    "The samples have meshes of their own, by displacement=, and this state does "
+                    "not know its problem. Pass problem=."
+                )
+            return self.origin
+        if not isinstance(problem, Facade) or not hasattr(record_of(problem), "inputs"):
+            raise TypeError(f"problem must be a RandomProblem, not {type(problem).__name__}.")
+        stated = record_of(problem)
+        if self.origin is not None and self.origin.inputs is stated.inputs:
+            return self.origin
+        self.check_samples(stated)
+        return Origin(stated.inputs)
+
+    def parameters(self, origin: Origin | None) -> np.ndarray:
+        """Return the random inputs of its samples, (s, d); none if it has no origin."""
+        return origin.parameters if origin else self.factors.coefficients.T[:, :0]
+
+    def unknowns_in(
+        self, expression: ufl.core.expr.Expr, origin: Origin | None
+    ) -> list[fem.Function]:
+        """Return the function that stands for each block in an expression."""
+        if self.blocks.functions:
+            return self.blocks.functions
+        read = [f for f in extract_coefficients(expression) if isinstance(f, fem.Function)]
+        read = [f for f in read if f in set(origin.inputs.unknowns.every)] if origin else read
+        found = [[f for f in read if self.numbers_of(f) == [k]] for k in range(len(self.blocks))]
+        if any(len(own) > 1 for own in found):
+            raise ValueError(
+                "The expression holds several functions on the state's space, and this state does "
+                "not know which is the unknown. Pass problem=."
+            )
+        return [
+            own[0] if own else fem.Function(V)
+            for own, V in zip(found, self.blocks.spaces, strict=True)
+        ]
 
     @functools.cached_property
     def svd(self) -> tuple[np.ndarray, np.ndarray]:
@@ -338,16 +380,11 @@ class State(Facade[Snapshot]):
         """
         if len(self._record.blocks) > 1 and isinstance(u, fem.Function):
             return self[u].functional(form, u, problem=problem, fixed=fixed)
-        own, origin = self._record, self._record.origin
-        if problem is not None:
-            if not isinstance(problem, Facade) or not hasattr(record_of(problem), "inputs"):
-                raise TypeError(f"problem must be a RandomProblem, not {type(problem).__name__}.")
-            stated = record_of(problem)
-            if origin is None or origin.inputs is not stated.inputs:
-                origin = Origin(stated.inputs)
-                own.check_samples(stated)
-        listed = [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
-        return functional.evaluate(own.blocks, own.t, own.factors, form, u, origin, listed)
+        own, origin, listed = self._record, self._record.origin_for(problem), _listed(fixed)
+        inputs = origin.inputs if origin else None
+        functional = Functional(own.blocks, form, u, inputs, listed)
+        evaluate = functional.on(own.factors.basis, [functional.data_at(own.t, inputs, listed)])
+        return evaluate(0, {"": own.factors.coefficients}, own.parameters(origin))
 
     def sub(self, i: int) -> State:
         """Return the state of one function of a list, or else of one field or component.
@@ -365,8 +402,36 @@ class State(Facade[Snapshot]):
         i = checked_index(i, count, "subspace")
         return self._record.carried(lambda basis: spaces.restricted(self._record.V, basis, i))
 
-    def interpolate(self, W: fem.FunctionSpace) -> State:
-        """Return the state with every sample interpolated into `W`, at the cost of `rank`."""
+    def interpolate(
+        self,
+        W: fem.FunctionSpace,
+        expr: ufl.core.expr.Expr | None = None,
+        *,
+        problem: Facade[Stated] | None = None,
+        fixed: Iterable[fem.Function | fem.Constant] = (),
+    ) -> State:
+        """Return the state with every sample, or an expression of it, interpolated into `W`.
+
+        The cost is that of `rank` interpolations, or of one for each sample if the expression is
+        nonlinear or random.
+
+        Args:
+            W: The space.
+            expr: A UFL expression in the problem's unknowns, such as a stress. It reads its other
+                data as a form does in `functional`.
+            problem: As for `functional`.
+            fixed: Likewise.
+        """
+        if expr is not None:
+            own, origin, listed = self._record, self._record.origin_for(problem), _listed(fixed)
+            inputs, form = origin.inputs if origin else None, as_integral(expr, W)
+            given = own.blocks, form, own.unknowns_in(expr, origin), inputs, listed
+            field = Pointwise(*given, field=(expr, W))
+            data = field.data_at(own.t, inputs, listed)
+            factors = field.factors(own.factors, data, own.parameters(origin))
+            state = State(W, own.t, factors, own.weights, own.origin)
+            record_of(state).stored_samples = own.stored_samples
+            return state
         V = self._record.V
         if not isinstance(W, fem.FunctionSpace) or W.mesh is not V.mesh or W.component():
             raise ValueError("W must be a function space on the state's mesh, and no subspace.")
@@ -396,6 +461,10 @@ class State(Facade[Snapshot]):
 
     def __repr__(self) -> str:
         return f"<State at t = {self.t:.6g}: {self.num_samples} samples, rank {self.rank}>"
+
+
+def _listed(fixed: Any) -> list[fem.Function | fem.Constant]:
+    return [fixed] if isinstance(fixed, (fem.Function, fem.Constant)) else list(fixed)
 
 
 def _number(value: float, name: str) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.lowrank.layout import stack
 from dolfinx_tdbcur.results.files.shares import items_before
-from dolfinx_tdbcur.results.functional import Evaluator, Levels
+from dolfinx_tdbcur.results.reading import Evaluator, Levels
 
 
 @dataclass(frozen=True)

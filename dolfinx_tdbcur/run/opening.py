@@ -51,6 +51,7 @@ def open_loop(
     statement = checkpoint.in_its_order(statement, given.checkpoint, comm)
     with together(comm):
         options = checked(given, statement)
+        statement.warn_of_short_records(*options.timing.times[[0, -1]])
     statement.warn_of_later_starts()
     others = {
         "checkpoint": options.checkpoint is None,

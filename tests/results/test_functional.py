@@ -13,7 +13,8 @@ from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.rows.patch import Patch
 from dolfinx_tdbcur.lowrank.factors import Factors
-from dolfinx_tdbcur.results.functional import Origin, is_affine
+from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.reading import is_affine
 from dolfinx_tdbcur.results.state import State
 
 

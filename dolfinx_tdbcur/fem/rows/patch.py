@@ -6,7 +6,7 @@ element needs DOF transformations, each cell has slots of its own, for its trans
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -161,7 +161,7 @@ class Patch:
         self, comm: MPI.Comm, cells: Cells, outputs: Outputs, trial: fem.FunctionSpace | None = None
     ) -> None:
         program, domains, count = cells.program, cells.domains, len(cells.cells)
-        self._comm, self.program = comm, program
+        self.comm, self.program = comm, program
         spaces = [f.function_space for f in program.coefficients] + [trial] * (trial is not None)
         self._slots = {id(V): cells.slots(V) for V in spaces}
         tables = {key: _shifted(comm, s.of_cell, s.count) for key, s in self._slots.items()}
@@ -221,17 +221,17 @@ class Patch:
 
     def take(self, V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
         """Return the patch's slots of an array over the local DOFs of `V`. Collective."""
-        return stack(self._comm, self._slots[id(V)].take(values))
+        return stack(self.comm, self._slots[id(V)].take(values))
 
     def take_picked(self, V: fem.FunctionSpace, picked: np.ndarray) -> np.ndarray:
         """As `take`, from an array over `dofs(V)` alone."""
-        return stack(self._comm, self._slots[id(V)].of_dofs(picked))
+        return stack(self.comm, self._slots[id(V)].of_dofs(picked))
 
     def take_each(self, V: fem.FunctionSpace, arrays: list[np.ndarray]) -> list[np.ndarray]:
         """As `take`, but only once for a run of arrays that are one object on every rank."""
         new = np.array([i == 0 or array is not arrays[i - 1] for i, array in enumerate(arrays)])
         if len(arrays) > 1:
-            new = total(self._comm, new.astype(float)) > 0
+            new = total(self.comm, new.astype(float)) > 0
         taken = [self.take(V, arrays[i]) for i in np.flatnonzero(new)]
         return [taken[i - 1] for i in new.cumsum()]
 
@@ -260,15 +260,18 @@ class PatchData:
         self, patch: Patch, random: Mapping[fem.Function | fem.Constant, RandomInput], *stages: Data
     ) -> None:
         self.patch, self._random = patch, random
-        self._constants = [
-            {c: data[c] for c in patch.program.constants if c in data} for data in stages
-        ]
+        clocks = [random[c].clock for c in patch.program.constants if c in random]
+        read = [*patch.program.constants, *clocks]
+        self._constants = [{c: data[c] for c in read if c in data} for data in stages]
+        self._derived: dict[fem.Function, Callable[[np.ndarray], np.ndarray]] = {}
         self._shared: dict[fem.Function, list[np.ndarray]] = {}
         self._fields: dict[fem.Function, tuple[np.ndarray, np.ndarray]] = {}
         for function in patch.program.coefficients:
             V, whole = function.function_space, whole_of(function)
             entry = random.get(whole)
-            if entry is not None:
+            if entry is not None and entry.derived:
+                self._derived[function] = entry.derived(patch.comm, patch.dofs(V))
+            elif entry is not None:
                 assert entry.mean is not None and entry.modes is not None
                 self._fields[function] = patch.take(V, entry.mean), patch.take(V, entry.modes)
             elif stages and whole in stages[0]:
@@ -281,10 +284,11 @@ class PatchData:
         for function, (mean, modes) in self._fields.items():
             values[function] = modes @ parameters[self._random[whole_of(function)].columns]
             values[function] += mean[:, None]
+        values |= {function: derive(table) for function, derive in self._derived.items()}
         constants = [np.zeros((0, len(table)))]
         for constant in self.patch.program.constants:
             if constant in self._random:
-                constants.append(parameters[self._random[constant].columns])
+                constants.append(self._random[constant].values(table, data))
             else:
                 constants.append(np.repeat(data[constant][:, None], len(table), axis=1))
         return values, np.concatenate(constants)

@@ -33,7 +33,9 @@ from dolfinx_tdbcur.results.files import storage
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, cell_keys
 from dolfinx_tdbcur.results.files.shares import Divided, Route, Sorting
-from dolfinx_tdbcur.results.functional import Functional, Terminal
+from dolfinx_tdbcur.results.functional import Functional
+from dolfinx_tdbcur.results.pointwise import Peak
+from dolfinx_tdbcur.results.reading import Terminal
 
 Node = list[Any]
 
@@ -185,7 +187,7 @@ class Writer:
         self.arrays[FOLDER + name] = array
         return name
 
-    def form(self, functional: Functional) -> Header:
+    def form(self, functional: Functional | Peak) -> Header:
         """Describe a functional, with the entities of its subdomains."""
         parts = [self._on_one_mesh(*pair, functional.owners) for pair in functional.parts]
         return parts[0] if len(parts) == 1 else {"parts": parts}

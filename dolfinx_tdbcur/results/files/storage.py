@@ -66,6 +66,7 @@ class Contents:
             "outputs": list(outputs),
             "samples": samples and samples.columns,
             "samples_ordered": samples and samples.ordered,
+            "displaced": samples and samples.displaced,
         }
         contents = cls(header, {"weights": states[-1].weights}, {})
         for number, state in enumerate(states):
@@ -219,7 +220,8 @@ class Reader:
         weights, stored, states = self.array("weights"), self.header["arrays"], []
         samples = None
         if (columns := self.header.get("samples")) is not None:
-            samples = SampleFigures(columns, self.header.get("samples_ordered", False))
+            flags = (self.header.get(key, False) for key in ("samples_ordered", "displaced"))
+            samples = SampleFigures(columns, *flags)
         for number, t in enumerate(self.header["times"][:count]):
             factors, name, rate = self.factors(f"states/{number}"), f"rates/{number}", None
             if f"{name}/basis" in stored:

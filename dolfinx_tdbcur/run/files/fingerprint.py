@@ -146,6 +146,9 @@ class Fingerprinter:
                 mixed = random.modes @ scattered(np.arange(random.modes.shape[1]))
                 for values in (random.mean, mixed):
                     result["data"] += self._of_function(item.function_space, values)
+            if random.series:
+                records = random.series.own
+                result["data"] += [figure(records.times), [float(records.hold), 1.0]]
         count = len(problem.weights)
         samples = np.linspace(0, count - 1, len(_FRACTIONS)).astype(int)
         mixes = [self._mix(matrix, samples) for matrix in matrices]

@@ -19,7 +19,7 @@ from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.figures import figure
-from dolfinx_tdbcur.results.functional import Terminal
+from dolfinx_tdbcur.results.reading import Terminal
 from dolfinx_tdbcur.run.files.fingerprint import difference
 from dolfinx_tdbcur.run.foundation import Foundation
 
