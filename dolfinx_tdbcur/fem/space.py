@@ -119,6 +119,7 @@ class Space:
         volumes: The norm of a vector of ones, in each field.
         shown: The fields of the user's states, in their order,
         covered: and for each field whether it is among them, so that `tol` holds for it.
+        internal: For each field, whether it lives at quadrature points.
     """
 
     def __init__(self, blocks: Mapping[int, Block], kept: list[int] | None = None) -> None:
@@ -143,6 +144,7 @@ class Space:
         every = np.arange(self.fields)
         self.shown = np.concatenate([every[self.blocks[k].fields] for k in kept or blocks])
         self.covered = np.isin(every, self.shown)
+        self.internal = np.array([V.ufl_element().is_quadrature for b in placed for V in b.parts])
 
     @classmethod
     def of(cls, blocks: Blocks) -> Space:

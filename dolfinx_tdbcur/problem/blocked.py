@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_elements
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dolfinx_tdbcur.fem.blocks import same_space
 from dolfinx_tdbcur.fem.forms.splitting import by_part, simplified
@@ -186,7 +187,7 @@ def as_residual(rows: Rows, unknowns: Sequence[ufl.Coefficient]) -> Rows:
 def _bilinear(form: ufl.Form) -> ufl.Form:
     try:
         part = ufl.lhs(form)
-        check_form_arity(part, part.arguments())
+        check_form_arity(remove_complex_nodes(part), part.arguments())
     except (ArityMismatch, ValueError) as error:
         raise ValueError(
             "F is not linear in its trial function. For a nonlinear equation, write the unknown "

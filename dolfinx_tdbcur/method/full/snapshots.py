@@ -23,6 +23,9 @@ NOISY = 100.0
 _SMALL = 0.1  # A sample counts as no smaller than this share of the usual size.
 _OUTGROWN = 30.0  # The ratio of fields may drift by this much before the norm is set anew.
 _SLOWEST = 1e-3  # A rate counts as no less than one that moves the state by this share in a step.
+# A field at quadrature points acts only through integrals, which average its rough errors out. So
+# if it is not kept, it may have this many times the error. The validation samples show the effect.
+_AVERAGED = 30.0
 _BLURRED = 10.0  # Times tol, the error that a field which should be zero may have.
 
 
@@ -184,8 +187,9 @@ class Snapshots:
             own = slice(kind, None, width)
             floors[own] = norms.zero_floors(self._sizes[own], zero[own], earlier)[1:]
         # A field that the user does not keep counts only by its effects, so against its peak.
-        hidden = ~setting.model.space.covered
-        floors[:, hidden] = np.maximum(self._sizes.max(axis=(0, 2)), self._earlier_floors)[hidden]
+        space = setting.model.space
+        peaks = self._sizes.max(axis=(0, 2)) * np.where(space.internal, _AVERAGED, 1)
+        floors[:, ~space.covered] = np.maximum(peaks, self._earlier_floors)[~space.covered]
         # A model is judged in the norm for which it was built, so later columns remove no floor.
         self.floors = np.where(floors > 0, floors, self.floors)
         self.least = np.maximum(self.least, self.floors)
