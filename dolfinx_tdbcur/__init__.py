@@ -9,6 +9,7 @@ from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
 from dolfinx_tdbcur.fem.periodic import periodic_mesh
 from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import karhunen_loeve
 from dolfinx_tdbcur.inputs.expansion.kernels import Covariance
+from dolfinx_tdbcur.inputs.laws.declaration import Inputs
 from dolfinx_tdbcur.inputs.random_field import RandomField
 from dolfinx_tdbcur.inputs.tables.read import read_samples
 from dolfinx_tdbcur.lowrank.layout import group_comm
@@ -28,6 +29,7 @@ __all__ = [
     "Covariance",
     "DirichletBC",
     "Dt",
+    "Inputs",
     "RandomField",
     "RandomProblem",
     "RankBand",

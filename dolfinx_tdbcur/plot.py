@@ -14,6 +14,8 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.answers import study
+from dolfinx_tdbcur.answers.sensitivity import Indices
 from dolfinx_tdbcur.fem.blocks import owned_size
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.results import drawing, spaces, statistics
@@ -23,7 +25,19 @@ from dolfinx_tdbcur.results.state import State
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["band", "chosen_dofs", "error", "field", "output", "rank", "singular_values"]
+__all__ = [
+    "band",
+    "chosen_dofs",
+    "error",
+    "field",
+    "histogram",
+    "output",
+    "rank",
+    "singular_values",
+    "sobol",
+]
+
+_MOST_BINS = 60  # More are too thin to see.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -182,12 +196,7 @@ def output(
     """
     _require(solution, Solution, "the result of solve")
     _require_pair(quantiles)
-    if name not in solution.outputs:
-        raise ValueError(
-            f"The solution has no output {name!r}; it has {list(solution.outputs) or 'none'}. "
-            "Ask for it with solve(..., outputs={name: form or point})."
-        )
-    values = np.moveaxis(solution.outputs[name], (0, 1), (-2, -1))
+    values = np.moveaxis(record_of(solution).output(name), (0, 1), (-2, -1))
     labels = np.reshape(
         [f"{name}{list(i)}" for i in np.ndindex(values.shape[:-2])], values.shape[:-2]
     )
@@ -209,6 +218,94 @@ def output(
     ax.set(xlabel="t", ylabel=_literal(name))
     if len(bands) > 1:
         ax.legend()
+    return ax
+
+
+def histogram(
+    solution: Solution,
+    name: str,
+    *,
+    at: float | None = None,
+    component: int | tuple[int, ...] = (),
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot the probability density of an output, with the samples' weights.
+
+    Args:
+        solution: The result of a solve with `outputs=`.
+        name: The output's. Each of several values gets its own histogram.
+        at: One of `step_times`; by default the last.
+        component: An index into the values of one sample, such as the number of a point.
+        ax: The axes.
+        **style: Options for Matplotlib's `hist`, such as `bins` and `color`.
+    """
+    _require(solution, Solution, "the result of solve")
+    values, weights = record_of(solution).output(name), record_of(solution.final).weights
+    step, shape = -1 if at is None else study.step_at(solution.step_times, at), values.shape[2:]
+    chosen = np.ravel(study.components(name, shape, component))
+    labels, table = study.labels(name, shape), values[step].reshape(len(weights), -1)
+    if weights.min() < 0:
+        raise ValueError("Some weights are negative, so they give no density. Use random samples.")
+    if missing := np.count_nonzero(~np.isfinite(table[:, chosen]).all(axis=1)):
+        raise ValueError(
+            f"The output {name!r} has no value in {missing} samples at t = "
+            f"{solution.step_times[step]:.6g}. Choose another time, or predict with check=True."
+        )
+    ax, several = _axes(ax), len(chosen) > 1
+    bins = int(np.clip(2 * len(weights) ** (1 / 3), 1, _MOST_BINS))  # Rice's rule.
+    for k in chosen:
+        default: dict[str, Any] = {"bins": bins, "density": True}
+        default |= {"label": _literal(labels[k]), "alpha": 0.5} if several else {}
+        if np.ptp(column := table[:, k]) <= ROUND_OFF * bins * np.abs(column).max():
+            column = np.full_like(column, column[0])  # NumPy cannot divide round-off into bins.
+        ax.hist(column, weights=weights, **default | style)
+    ax.set(xlabel=_literal(name if several else labels[chosen[0]]), ylabel="Probability density")
+    if several:
+        ax.legend()
+    return ax
+
+
+def sobol(
+    indices: Indices,
+    *,
+    at: float | None = None,
+    component: int | tuple[int, ...] = (),
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot first-order and total indices as bars with their intervals, the largest on top.
+
+    Args:
+        indices: The result of `solution.sobol(name)`.
+        at: One of `step_times`; by default the last.
+        component: Of an output with several values, the index of one.
+        ax: The axes.
+        **style: Options for Matplotlib's `barh`.
+    """
+    _require(indices, Indices, "solution.sobol(name)")
+    step = -1 if at is None else study.step_at(indices.times, at)
+    shape = indices.total[indices.names[0]].value.shape[1:]
+    if len(chosen := np.ravel(study.components(indices.name, shape, component))) > 1:
+        raise ValueError(f"{indices.name!r} has values of the shape {shape}. Choose a component=.")
+    place = (step, *list(np.ndindex(shape))[chosen[0]])
+    names = indices.ranking(place)[::-1]
+    if np.isnan(indices.total[names[0]].value[place]):
+        raise ValueError(
+            f"At t = {indices.times[step]:.6g}, the variance of {indices.name!r} is within the "
+            "model's error, so it has no indices. Choose another time by at=."
+        )
+    ax, rows = _axes(ax), np.arange(len(names))
+    for label, kind, shift in (("first order", indices.first, 0.2), ("total", indices.total, -0.2)):
+        found = [kind[name][place] for name in names]
+        sides = np.transpose([(own.value - own.low, own.high - own.value) for own in found])
+        default: dict[str, Any] = {"height": 0.4, "xerr": sides, "label": label}
+        ax.barh(rows + shift, [own.value for own in found], **default | style)
+    ax.set_yticks(rows, [_literal(name) for name in names])
+    ax.set(
+        xlabel=_literal(f"Share of the variance of {study.labels(indices.name, shape)[chosen[0]]}")
+    )
+    ax.legend(loc="lower right")
     return ax
 
 

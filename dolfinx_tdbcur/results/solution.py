@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_tdbcur._facade import Facade, Recorded, record_of
+from dolfinx_tdbcur.answers.probability import Probability, probability
+from dolfinx_tdbcur.answers.sensitivity import Indices, sobol
+from dolfinx_tdbcur.answers.study import Study
+from dolfinx_tdbcur.answers.summary import Summary, summarise
+from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.results.files import storage
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.files.paraview import write_series
+from dolfinx_tdbcur.results.provenance import Provenance
 from dolfinx_tdbcur.results.state import State
 
 
@@ -79,6 +86,16 @@ class Outcome:
     outputs: dict[str, np.ndarray]
     output_errors: dict[str, float]
     model: Predicting | None = None
+    provenance: Provenance = field(default_factory=Provenance)
+
+    def output(self, name: str) -> np.ndarray:
+        """Return the values of an output, or refuse its name."""
+        if not isinstance(name, str) or name not in self.outputs:
+            raise ValueError(
+                f"The solution has no output {name!r}; it has {list(self.outputs) or 'none'}. "
+                "Ask for it with solve(..., outputs={name: form or point})."
+            )
+        return self.outputs[name]
 
     def repeat_states(self, listed: np.ndarray, distinct: np.ndarray) -> None:
         """Give a listed time the state of a distinct one from which it differs by round-off."""
@@ -99,6 +116,7 @@ class Outcome:
             order, states, self.history, self.column_solves, self.chosen_dofs, self.outputs
         )
         contents.header["output_errors"] = list(self.output_errors.values())
+        contents.header |= self.provenance.header()
         if self.model:
             self.model.add_to(contents)
         return contents
@@ -166,16 +184,18 @@ class Solution(Facade[Outcome]):
         """Solve new samples by the run's reduced equations. All ranks of the run call it.
 
         Args:
-            samples: New values for all the problem's `samples`. A random field takes a
-                `RandomField` with the same modes, or its coordinates. If the initial data are one,
-                its key is "initial" or "initial_rate".
+            samples: New values for some or all of the problem's `samples`: an array with one sample
+                a row, or one value for all. Inputs that are left out keep the run's samples. A
+                random field takes a `RandomField` with the same modes, or its coordinates. If the
+                initial data are one, its key is "initial" or "initial_rate".
             check: Estimate the error, so that `tol` and `output_tol` hold. Samples that the model
                 cannot serve are solved in full, or warned of. Without, only samples outside the
                 range of the run's are warned of.
             progress: Show a progress bar. By default it shows for many samples, on a terminal.
 
         Returns:
-            A solution with the same kept times and outputs, and equal weights.
+            A solution with the same kept times and outputs. Its weights are equal, unless it keeps
+            some of the run's samples, and so their weights.
         """
         if self._record.model is None:
             raise ValueError(
@@ -185,6 +205,73 @@ class Solution(Facade[Outcome]):
         prediction = self._record.model.predict(samples, bool(check), progress)
         record_of(prediction).repeat_states(self.times, self.step_times)
         return prediction
+
+    def _study(self, name: str) -> Study:
+        record, final = self._record, record_of(self.final)
+        with together(record.comm):
+            values = record.output(name)
+        return record.provenance.study(
+            name, values, record.output_errors[name],
+            times=self.step_times, weights=final.weights, origin=final.origin, comm=record.comm,
+        )  # fmt: skip
+
+    def summary(self, name: str, quantiles: Iterable[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """Return the statistics of an output at every step. All ranks of the run call it.
+
+        Args:
+            name: The output's.
+            quantiles: Shares between 0 and 1.
+
+        Returns:
+            `mean`, `std` and `quantiles[q]`, each with `value`, `low` and `high` over `step_times`.
+            These 95% intervals hold the errors of sampling and of the model. It prints as a table.
+        """
+        return summarise(self._study(name), quantiles)
+
+    def probability(
+        self,
+        name: str,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+        at: float | None = None,
+        rtol: float = 0.1,
+        component: int | tuple[int, ...] = (),
+    ) -> Probability:
+        """Return the chance that an output passes a limit. All ranks of the run call it.
+
+        With samples from `Inputs.draw` and a kept model, it draws new samples where the event
+        occurs, and solves in full those that are too near the limit for the model's error.
+        Otherwise it counts the samples at hand. A warning says if `rtol` is missed.
+
+        Args:
+            name: The output's. Each of several values gets its own probability.
+            above: The event is that the output is above this,
+            below: or below this. With both, it is that the output leaves the band between them.
+            at: One of `step_times`. By default the event may occur at any step.
+            rtol: How far the 95% interval may reach from the value, relative to it.
+            component: An index into the values of one sample, such as the number of a point.
+
+        Returns:
+            `value`, and `low` and `high` of its 95% interval.
+        """
+        study = self._study(name)
+        return probability(study, above=above, below=below, at=at, rtol=rtol, component=component)
+
+    def sobol(self, name: str, count: int = 4096) -> Indices:
+        """Return each input's share in the variance of an output. All ranks of the run call it.
+
+        It needs a kept model, and samples from `Inputs.draw` with no correlations.
+
+        Args:
+            name: The output's.
+            count: The model solves so many samples for each input, and twice as many besides.
+
+        Returns:
+            `first[k]` and `total[k]` for each input `k`, with `value`, `low` and `high` over
+            `step_times`. They are NaN where the variance is within the model's error.
+        """
+        return sobol(self._study(name), count)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the solution to one file, all or nothing, for `load`. All ranks of the run call it.

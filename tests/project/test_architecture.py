@@ -5,8 +5,8 @@ from pathlib import Path
 import dolfinx_tdbcur
 
 ROOT = Path(dolfinx_tdbcur.__file__).parent
-LAYERS = ["_environment", "_facade", "errors", "lowrank", "fem", "inputs", "results", "problem"]
-LAYERS += ["schemes", "method", "run"]
+LAYERS = ["_environment", "_facade", "errors", "lowrank", "fem", "inputs", "answers", "results"]
+LAYERS += ["problem", "schemes", "method", "run"]
 
 
 def imports(path):
@@ -31,6 +31,16 @@ def test_algorithms_know_no_finite_elements():
     ):
         packages = {name.split(".")[0] for name in imports(path)}
         assert packages.isdisjoint({"dolfinx", "ufl", "basix", "petsc4py"}), path
+
+
+def test_the_solver_knows_nothing_of_the_answers():
+    users = {
+        path.relative_to(ROOT).as_posix()
+        for path in ROOT.rglob("*.py")
+        if ROOT / "answers" not in path.parents
+        and any(name.startswith("dolfinx_tdbcur.answers") for name in imports(path))
+    }
+    assert users == {"plot.py", "results/provenance.py", "results/solution.py"}
 
 
 def test_no_folder_has_over_fifteen_files():

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.method.basis import Basis
@@ -20,13 +22,15 @@ from dolfinx_tdbcur.method.reduced.model import KeptWindow
 from dolfinx_tdbcur.method.reduced.surrogate import Passage, Start, Surrogate
 from dolfinx_tdbcur.results.files.storage import Contents
 from dolfinx_tdbcur.results.functional import Origin
+from dolfinx_tdbcur.results.provenance import Provenance
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.files import model_file
 from dolfinx_tdbcur.run.foundation import Foundation
 from dolfinx_tdbcur.run.prediction.changes import Changes
 from dolfinx_tdbcur.run.prediction.gathering import Gathered, with_fixed
-from dolfinx_tdbcur.run.prediction.new_samples import Range, start_inputs, table_of
+from dolfinx_tdbcur.run.prediction.new_samples import NewSamples, Range, new_samples, start_inputs
+from dolfinx_tdbcur.run.prediction.output_solver import OutputSolver
 from dolfinx_tdbcur.run.progress import progress_bar
 
 _FEW = 256  # So many samples may be an optimiser's differences, and converge far.
@@ -114,13 +118,14 @@ class KeptModel:
     def predict(self, samples: object, check: bool, progress: bool | None) -> Solution:
         """See `Solution.predict`."""
         with together(self.comm):
-            table = table_of(samples, self.foundation.statement)
+            new = new_samples(samples, self.foundation.statement)
+        table = new.table
         parallel.require_same_samples(self.comm, table)
         parallel.require_same(self.comm, {"check": check})
         self._changes.warn(thorough=check)
         reach, smooth = self._range.reach(table), len(table) <= _FEW
         with parallel.one_thread():
-            result, inputs = _Result(self, table), self.foundation.model.inputs
+            result, inputs = _Result(self, new), self.foundation.model.inputs
             own = inputs.parameters
             try:  # All runs of the problem share these, and an interrupt can skip a `with`'s exit.
                 inputs.parameters = table
@@ -131,11 +136,26 @@ class KeptModel:
             finally:
                 inputs.parameters = own
             solution = result.solution()
-        with together(self.comm):
-            said = [*_doubts(reach, unserved, check), *result.complaints]
-            for text in said if self.comm.rank == 0 else ():
-                warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
+        self._say([*_doubts(reach, unserved, check), *result.complaints])
         return solution
+
+    @contextlib.contextmanager
+    def solver(self, name: str, row: np.ndarray) -> Iterator[OutputSolver]:
+        """See `Solving`."""
+        self._changes.warn(thorough=True)
+        inputs = self.foundation.model.inputs
+        own = inputs.parameters
+        with parallel.one_thread(), progress_bar(None, self.comm.rank, 0, "sample") as bar:
+            try:  # As in `predict`: an interrupt can skip the solver's own restoring.
+                yield (solver := OutputSolver(self.surrogate, name, row, bar))
+            finally:
+                inputs.parameters = own
+        self._say(list(solver.complaints.values()))
+
+    def _say(self, texts: list[str]) -> None:
+        with together(self.comm):
+            for text in texts if self.comm.rank == 0 else ():
+                warnings.warn(text, AccuracyWarning, stacklevel=caller_level())
 
 
 def _doubts(reach: np.ndarray, unserved: np.ndarray, checked: bool) -> Iterator[str]:
@@ -160,9 +180,9 @@ def _some(samples: np.ndarray, count: int) -> str:
 class _Result:
     """The states and outputs of new samples, as their blocks come in."""
 
-    def __init__(self, model: KeptModel, table: np.ndarray) -> None:
-        self._model, self._table, self._clock = model, table, time.perf_counter()
-        tol, count = model.foundation.recipe.tol, len(table)
+    def __init__(self, model: KeptModel, new: NewSamples) -> None:
+        self._model, self._new, self._clock = model, new, time.perf_counter()
+        tol, count = model.foundation.recipe.tol, len(new.table)
         error = _HELD * tol if tol else _HELD_AT_RANK
         self._states = {
             step: [Gathered(*pair, count, error) for pair in kept.bases]
@@ -234,8 +254,8 @@ class _Result:
 
     def solution(self) -> Solution:
         """Return all samples, with what a check has found."""
-        base, count, failed = self._model.foundation, len(self._table), self.failed
-        weights, origin = np.full(count, 1 / count), Origin(base.model.inputs, table=self._table)
+        base, count, failed = self._model.foundation, len(self._new.table), self.failed
+        weights, origin = self._new.weights, Origin(base.model.inputs, table=self._new.table)
         states = []
         for step, kept in self._model.kept.items():
             state, *rate = self._states[step]
@@ -263,6 +283,10 @@ class _Result:
             for plan in window.plans
         ]
         outputs, none = base.outputs.named(self._outputs), np.zeros(0, dtype=int)
-        return Solution(
+        solution = Solution(
             states, history, self._solves, none, self._model.comm, outputs, self._output_errors
         )
+        steady = base.statement.steady
+        found = Provenance.of(self._new.sampling, origin, weights, base.outputs, steady=steady)
+        record_of(solution).provenance = replace(found, model=self._model)
+        return solution

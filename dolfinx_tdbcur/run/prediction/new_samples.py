@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.data import RandomInput
+from dolfinx_tdbcur.inputs.laws.draws import Sampling, replaced, sampling_of
 from dolfinx_tdbcur.inputs.random_field import RandomField, field_on, sample_table
 from dolfinx_tdbcur.inputs.samples import joined
 from dolfinx_tdbcur.problem.statement import Statement
@@ -33,39 +34,75 @@ def start_inputs(problem: Statement) -> list[RandomInput]:
     return found
 
 
-def table_of(samples: object, problem: Statement) -> np.ndarray:
-    """Check the argument of `predict`, and return the parameters (s, d)."""
+@dataclass(frozen=True, eq=False)
+class NewSamples:
+    """The samples of a prediction: their parameters (s, d), weights, and how they were drawn."""
+
+    table: np.ndarray
+    weights: np.ndarray
+    sampling: Sampling | None
+
+
+def new_samples(samples: object, problem: Statement) -> NewSamples:
+    """Check the argument of `predict`, and complete it from the run's samples."""
     inputs: dict[Any, RandomInput] = {
         problem.keys.get(item, item): entry for item, entry in problem.inputs.users_random.items()
     }
     starts = zip(_STARTS, start_inputs(problem), strict=False)
     inputs |= {name: entry for name, entry in starts if entry.modes is not None}
     if not isinstance(samples, Mapping):
-        raise TypeError("samples must map each random input to its new values, as in {xi: array}.")
-    missing, foreign = (
-        [str(x) for x in a if x not in b] for a, b in ((inputs, samples), (samples, inputs))
-    )
-    if missing or foreign:
+        raise TypeError("samples must map random inputs to their new values, as in {xi: array}.")
+    if foreign := [item for item in samples if item not in inputs]:
         raise ValueError(
-            f"samples {f'lacks {missing[0]}' if missing else f'holds {foreign[0]}'}, but must "
-            f"have just the problem's random inputs as its keys: {', '.join(map(str, inputs))}."
+            f"samples holds {foreign[0]}, but its keys must be among the problem's random inputs: "
+            f"{', '.join(map(str, inputs))}. To vary a value in predictions, give it samples in the "
+            "run, over the range that you need."
         )
-    tables = []
-    for item, entry in inputs.items():
-        values, what = samples[item], f"the random input {item}"
-        if isinstance(item, fem.Constant):
-            tables.append(sample_table(values, item.ufl_shape, what))
-        elif isinstance(values, RandomField):
-            field = field_on(_space_of(item, problem), values, what)
-            if not (_same(field.mean, entry.mean) and _same(field.modes, entry.modes)):
-                raise ValueError(
-                    f"The field given for {what} has another mean or other modes than the run's. "
-                    "A model can vary only the coordinates: keep the rest, or solve anew."
-                )
-            tables.append(field.coordinates)
-        else:
-            tables.append(sample_table(values, (entry.columns.stop - entry.columns.start,), what))
-    return joined(tables)
+    own = problem.inputs.parameters
+    given = {
+        x: _table(x, entry, samples[x], problem) for x, entry in inputs.items() if x in samples
+    }
+    varied = [table for table in given.values() if table.ndim == 2]
+    count = len(joined([table[:, :0] for table in varied])) if varied else len(own)
+    missing = [item for item in inputs if item not in given]
+    if missing and count != len(own):
+        raise ValueError(
+            f"samples lacks {missing[0]}, which therefore keeps the run's {len(own):,} samples, but "
+            f"it has {count:,} of other inputs. Give as many as the run had, or give {missing[0]} "
+            "too; one value serves for all samples."
+        )
+    table = own.copy() if missing else np.empty((count, own.shape[1]))
+    for item, values in given.items():
+        table[:, inputs[item].columns] = values
+    weights = problem.weights if missing else np.full(count, 1 / count)
+    return NewSamples(table, weights, replaced(sampling_of(problem.samples), samples))
+
+
+def _table(item: Any, entry: RandomInput, values: Any, problem: Statement) -> np.ndarray:
+    """Return an input's parameters: (s, size), or (size,) if all samples have the same."""
+    what = f"the random input {item}"
+    if isinstance(values, RandomField) and not isinstance(item, fem.Constant):
+        field = field_on(_space_of(item, problem), values, what)
+        if not (_same(field.mean, entry.mean) and _same(field.modes, entry.modes)):
+            raise ValueError(
+                f"The field given for {what} has another mean or other modes than the run's. "
+                "A model can vary only the coordinates: keep the rest, or solve anew."
+            )
+        return field.coordinates
+    size = entry.columns.stop - entry.columns.start
+    shape = item.ufl_shape if isinstance(item, fem.Constant) else (size,)
+    try:
+        given = np.shape(values)
+    except ValueError:  # It is ragged, which `sample_table` says.
+        return sample_table(values, shape, what)
+    if not given and entry.modes is not None:
+        raise ValueError(
+            f"{item} is a random field, so one number does not give its values. Give the {size} "
+            f"coordinates of its modes; np.zeros({size}) gives its mean."
+        )
+    if not given or (given == shape and size > 1):
+        return sample_table([np.broadcast_to(values, shape)], shape, what)[0]
+    return sample_table(values, shape, what)
 
 
 def _space_of(key: Any, problem: Statement) -> fem.FunctionSpace:

@@ -1,0 +1,1 @@
+"""Statistics of outputs, with intervals. It sees a solution and its model only through `Study`."""

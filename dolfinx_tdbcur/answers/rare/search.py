@@ -1,0 +1,114 @@
+"""Finds where a rare event occurs, by the multilevel cross-entropy method.
+
+Each round takes the samples with the largest margins as an easier event, fits a density to those,
+and draws from it, until enough samples pass the limit itself. The samples of all rounds count, with
+their likelihood ratios to the mixture of all the rounds' densities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_tdbcur.answers.rare.mixture import Mixture, fit
+
+Margins = Callable[[np.ndarray], np.ndarray]
+"""From independent normals (s, d) to their margins to each limit, (limits, s)."""
+
+NEGLIGIBLE = 1e-9
+"""A probability below this is bounded, and not pursued."""
+
+_ROUNDS = 12  # Each lowers the probability some ten times, so these reach NEGLIGIBLE.
+_STALLS = 3  # Rounds without a higher level, after which the margin is taken to be flat.
+_LEAST, _MOST = 50, 300  # The effective samples of a level: two a dimension, within these bounds.
+_ROUND = 10  # The samples of a round, over those.
+_KEPT = 4000  # Of each limit, the samples at hand that are nearest; the rest cannot be in a level.
+_WIDE = (
+    0.25  # The share of a round that looks in all directions, for causes that are not yet known,
+)
+_WIDE_AT_END = 0.1  # and that share in the final density.
+
+
+class Search:
+    """The samples that have been evaluated so far.
+
+    Args:
+        normals: The samples at hand, (s, d), which have the inputs' own law,
+        margins: and their margins.
+        evaluate: Gives those of new samples, through the model.
+        random: The generator.
+    """
+
+    def __init__(
+        self,
+        normals: np.ndarray,
+        margins: np.ndarray,
+        evaluate: Margins,
+        random: np.random.Generator,
+    ) -> None:
+        self._evaluate, self._random, dimension = evaluate, random, normals.shape[1]
+        kept = np.unique(np.argsort(-margins, axis=1)[:, :_KEPT])
+        self._points, self._margins = normals[kept], margins[:, kept]
+        self._densities, self._counts = [Mixture.standard(dimension)], [len(normals)]
+        self._wide, self._enough = Mixture.wide(dimension), np.clip(2 * dimension, _LEAST, _MOST)
+
+    def add(self, density: Mixture, points: np.ndarray, margins: np.ndarray) -> None:
+        """Take in the samples of a density."""
+        self._densities.append(density)
+        self._counts.append(len(points))
+        self._points = np.vstack([self._points, points])
+        self._margins = np.hstack([self._margins, margins])
+
+    def _weights(self) -> np.ndarray:
+        """Return each sample's part in a probability."""
+        pooled = Mixture.blend(self._densities, self._counts)
+        return np.maximum(pooled.ratios(self._points) / sum(self._counts), 1e-150)
+
+    def _level(self, margins: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the samples of the highest level, up to the limit, that has enough of them."""
+        known = np.flatnonzero(~np.isnan(margins))
+        order = known[np.argsort(-margins[known], kind="stable")]
+        ranked, own = margins[order], weights[order]
+        worth = np.square(np.cumsum(own)) / np.cumsum(np.square(own))
+        # A level ends between two different margins, and holds all the samples that pass.
+        ends = np.flatnonzero((ranked[:-1] > ranked[1:]) & (ranked[1:] <= 0))
+        if not len(ends):
+            return order[ranked > 0]
+        sound = ends[worth[ends] >= self._enough]
+        return order[: 1 + (sound[0] if len(sound) else ends[worth[ends].argmax()])]
+
+    def climb(self) -> None:
+        """Draw rounds of samples, until each limit is reached or proves out of reach."""
+        for limit in range(len(self._margins)):
+            highest, stalls = -np.inf, 0
+            for number in range(_ROUNDS):
+                weights, margins = self._weights(), self._margins[limit]
+                level = self._level(margins, weights)
+                height = margins[level].min() if len(level) else -np.inf
+                stalls, highest = 0 if height > highest else stalls + 1, max(height, highest)
+                settled = len(level) >= self._enough and (
+                    height > 0 or weights[level].sum() < NEGLIGIBLE
+                )
+                # The samples at hand have not looked far, so one round is always drawn.
+                if number and (settled or stalls >= _STALLS):
+                    break
+                density = self._density([level], weights, _WIDE)
+                points = density.draw(_ROUND * self._enough, self._random)
+                self.add(density, points, self._evaluate(points))
+
+    def density(self) -> Mixture:
+        """Return the density from which to estimate the probability."""
+        weights = self._weights()
+        levels = [self._level(margins, weights) for margins in self._margins]
+        # Samples that the model cannot solve may turn out to pass.
+        levels.append(np.flatnonzero(np.isnan(self._margins).any(axis=0)))
+        return self._density(levels, weights, _WIDE_AT_END)
+
+    def _density(self, levels: list[np.ndarray], weights: np.ndarray, wide: float) -> Mixture:
+        if not (levels := [level for level in levels if len(level)]):
+            return self._wide
+        fits = [fit(self._points[level], weights[level], self._random) for level in levels]
+        # The roots give a lesser limit more than its share, as `fit` does a lesser cause.
+        amounts = np.sqrt([weights[level].sum() for level in levels])
+        return Mixture.blend([Mixture.blend(fits, list(amounts)), self._wide], [1 - wide, wide])

@@ -1,0 +1,1 @@
+"""Probability laws of the random inputs, and draws from them."""
