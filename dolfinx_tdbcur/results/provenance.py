@@ -6,7 +6,7 @@ import functools
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -61,9 +61,7 @@ class Provenance:
         steady: bool,
     ) -> Provenance:
         """Return that of the samples of an origin, given how the whole of its table was drawn."""
-        inputs, parts = origin.inputs, {}
-        if outputs:
-            parts = outputs.named(outputs.lengths(np.eye(outputs.width)).argmax(axis=1))
+        inputs, parts = origin.inputs, outputs.named(outputs.owners[None])
         found = cls(guessed=steady and inputs.previous is None, parts=parts)
         if sampling is None or weights.min() != weights.max():
             return found
@@ -108,10 +106,10 @@ class Provenance:
         sampling, solver = self.sampling if self.scramblings else None, None
         if self.model and origin:
             solver = functools.partial(self.model.solver, name, origin.parameters[0])
-        needs: list[Any] = [not self.scramblings and _DRAW, not self.model and _KEEP]
-        needs = [need for need in (*needs, self.loaded and _LOAD) if need]
-        if self.scramblings and self.model and not sampling:
-            needs = ["state the problem with the very result of Inputs.draw"]
+        # A file knows its scramblings, and only the problem their laws.
+        drawn = sampling or (self.loaded and self.scramblings)
+        lacks = {_DRAW: not drawn, _KEEP: not self.model, _LOAD: self.loaded}
+        needs = [remedy for remedy, lacking in lacks.items() if lacking]
         return Study(
             name=name,
             values=values,

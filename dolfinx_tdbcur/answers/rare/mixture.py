@@ -15,6 +15,8 @@ from scipy import special
 from dolfinx_tdbcur.answers.estimate import effective_count
 
 _MOST_CLUSTERS = 8
+_TO_COMPARE = 12  # With fewer effective points, half of them cannot tell one density from another.
+_CLUSTERED = 0.25  # The least share of the clusters, which fit better on all points than on half.
 _ITERATIONS = 20  # Of expectation-maximisation. A rough fit costs some samples, and no accuracy.
 _PENALTY = 1.5  # On the log-likelihood, for each parameter. Akaike's 1 lets noise make clusters.
 _REACH = 4.5  # The distance from the origin of an event of about 1e-6, which `wide` must reach.
@@ -74,10 +76,19 @@ class Mixture:
         return cls((Gaussian.round(np.zeros(dimension), deviation),), np.ones(1))
 
     @classmethod
+    def on_axes(cls, dimension: int) -> Mixture:
+        """Return a density that reaches the rare events which one input causes alone."""
+        means = _REACH * np.vstack([np.eye(dimension), -np.eye(dimension)])
+        return cls(tuple(map(Gaussian.round, means)), np.full(len(means), 1 / len(means)))
+
+    @classmethod
     def blend(cls, mixtures: Sequence[Mixture], amounts: Sequence[float]) -> Mixture:
         """Return the mixture of mixtures, in proportion to some amounts."""
         shares = np.concatenate([a * own.shares for own, a in zip(mixtures, amounts, strict=True)])
-        return cls(tuple(part for own in mixtures for part in own.parts), shares / shares.sum())
+        merged: dict[Gaussian, float] = {}
+        for part, share in zip((p for own in mixtures for p in own.parts), shares, strict=True):
+            merged[part] = merged.get(part, 0.0) + share / shares.sum()
+        return cls(tuple(merged), np.array(list(merged.values())))
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Return independent samples, (count, d)."""
@@ -89,20 +100,58 @@ class Mixture:
 
     def ratios(self, points: np.ndarray) -> np.ndarray:
         """Return the likelihood ratios: the standard normal density over this one."""
-        logs = np.array([part.log_density(points) for part in self.parts])
-        own = special.logsumexp(logs + np.log(self.shares)[:, None], axis=0)
-        return np.exp(-np.square(points).sum(axis=1) / 2 - own)
+        return np.exp(-self.log_gains(points))
+
+    def log_gains(self, points: np.ndarray) -> np.ndarray:
+        """Return the logarithm of this density over the standard normal one."""
+        total, half = np.full(len(points), -np.inf), np.square(points).sum(axis=1) / 2
+        for part, share in zip(self.parts, self.shares, strict=True):
+            if part.rest == 1 and not len(part.scales):  # Most parts are so, and cost less.
+                own = points @ part.mean - part.mean @ part.mean / 2
+            else:
+                own = part.log_density(points) + half
+            total = np.logaddexp(total, own + np.log(share))
+        return total
 
 
-def fit(points: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> Mixture:
+def fit(
+    points: np.ndarray, weights: np.ndarray, on_axes: Mixture, random: np.random.Generator
+) -> Mixture:
     """Return a density for an event, given some of its points (k, d) and their likelihood ratios.
 
-    Each cluster gets a Gaussian of deviation one, which bounds the ratios however few the points
-    are; and one of the cluster's own shape, where the points tell that from noise.
+    Clusters suit an event with a few causes; one swollen Gaussian suits one that lies all around
+    the origin; and `on_axes` one that any of many inputs can cause. Fitted to half of the points,
+    they get the shares that explain the other half best.
     """
     # One large ratio must not hide all other points: truncated importance sampling.
     weights = np.minimum(weights / weights.mean(), np.sqrt(len(weights)))
-    weights /= weights.sum()
+    clusters = _by_clusters(points, weights, random)
+    if effective_count(weights) < _TO_COMPARE:
+        return clusters
+    known, held = np.array_split(random.permutation(len(points)), 2)
+    half = points[known], weights[known]
+    kinds = _by_clusters(*half, random), _swollen(*half), on_axes
+    logs, shares = np.array([kind.log_gains(points[held]) for kind in kinds]), np.ones(len(kinds))
+    for _ in range(_ITERATIONS):
+        members = special.softmax(logs + np.log(shares)[:, None], axis=0)
+        shares = np.maximum(members @ weights[held] / weights[held].sum(), 1e-12)
+    shares[0] = max(shares[0], _CLUSTERED)
+    return Mixture.blend([clusters, _swollen(points, weights), on_axes], list(shares))
+
+
+def _swollen(points: np.ndarray, weights: np.ndarray) -> Mixture:
+    """Return the Gaussian about the origin that has the points' mean square distance."""
+    deviation = max(np.sqrt(np.average(np.square(points).mean(axis=1), weights=weights)), 1.0)
+    return Mixture((Gaussian.round(np.zeros(points.shape[1]), deviation),), np.ones(1))
+
+
+def _by_clusters(points: np.ndarray, weights: np.ndarray, random: np.random.Generator) -> Mixture:
+    """Return Gaussians on the clusters of some points.
+
+    Each gets one of deviation one, which bounds the ratios however few the points are; and one of
+    the cluster's own shape, where the points tell that from noise.
+    """
+    weights = weights / weights.sum()
     worth, dimension = effective_count(weights), points.shape[1]
     tries = [
         _clustered(points, weights, count, random)
@@ -117,7 +166,7 @@ def fit(points: np.ndarray, weights: np.ndarray, random: np.random.Generator) ->
 def _clustered(
     points: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Return the points' weights in up to so many Gaussians of deviation one, and the likelihood."""
+    """Return the points' weights in so many Gaussians of deviation one, and the likelihood."""
     means = points[[random.choice(len(points), p=weights)]]
     for _ in range(count - 1):  # The start of k-means++.
         chances = weights * _squared_distances(means, points).min(axis=0) + 1e-300
@@ -125,7 +174,7 @@ def _clustered(
     shares = np.full(count, 1 / count)
     for _ in range(_ITERATIONS):
         logs = np.log(shares)[:, None] - _squared_distances(means, points) / 2
-        totals = special.logsumexp(logs, axis=0)
+        totals = np.logaddexp.reduce(logs, axis=0)
         members = np.exp(logs - totals) * weights
         members = members[members.sum(axis=1) > 1e-12]
         shares = members.sum(axis=1)
@@ -134,7 +183,8 @@ def _clustered(
 
 
 def _squared_distances(means: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.array([np.square(points - mean).sum(axis=1) for mean in means])
+    squares = np.square(means).sum(axis=1)[:, None] + np.square(points).sum(axis=1)
+    return np.maximum(squares - 2 * means @ points.T, 0)
 
 
 def _gaussians(points: np.ndarray, weights: np.ndarray) -> Mixture:

@@ -23,15 +23,14 @@ _ROUNDS = 12  # Each lowers the probability some ten times, so these reach NEGLI
 _STALLS = 3  # Rounds without a higher level, after which the margin is taken to be flat.
 _LEAST, _MOST = 50, 300  # The effective samples of a level: two a dimension, within these bounds.
 _ROUND = 10  # The samples of a round, over those.
+_ON_AXIS = 6  # The samples with which the first round looks at each tail of each input.
 _KEPT = 4000  # Of each limit, the samples at hand that are nearest; the rest cannot be in a level.
-_WIDE = (
-    0.25  # The share of a round that looks in all directions, for causes that are not yet known,
-)
+_WIDE = 0.2  # The share of a round that looks in all directions, for causes not yet known,
 _WIDE_AT_END = 0.1  # and that share in the final density.
 
 
 class Search:
-    """The samples that have been evaluated so far.
+    """The samples that have been evaluated so far. It begins with a round in all directions.
 
     Args:
         normals: The samples at hand, (s, d), which have the inputs' own law,
@@ -51,7 +50,14 @@ class Search:
         kept = np.unique(np.argsort(-margins, axis=1)[:, :_KEPT])
         self._points, self._margins = normals[kept], margins[:, kept]
         self._densities, self._counts = [Mixture.standard(dimension)], [len(normals)]
-        self._wide, self._enough = Mixture.wide(dimension), np.clip(2 * dimension, _LEAST, _MOST)
+        self._on_axes = Mixture.on_axes(dimension)
+        self._wide = Mixture.blend([Mixture.wide(dimension), self._on_axes], [1, 1])
+        self._enough = int(np.clip(2 * dimension, _LEAST, _MOST))
+        self._draw(self._wide, max(_ROUND * _LEAST, 4 * _ON_AXIS * dimension))
+
+    def _draw(self, density: Mixture, count: int) -> None:
+        points = density.draw(count, self._random)
+        self.add(density, points, self._evaluate(points))
 
     def add(self, density: Mixture, points: np.ndarray, margins: np.ndarray) -> None:
         """Take in the samples of a density."""
@@ -82,7 +88,7 @@ class Search:
         """Draw rounds of samples, until each limit is reached or proves out of reach."""
         for limit in range(len(self._margins)):
             highest, stalls = -np.inf, 0
-            for number in range(_ROUNDS):
+            for _ in range(_ROUNDS):
                 weights, margins = self._weights(), self._margins[limit]
                 level = self._level(margins, weights)
                 height = margins[level].min() if len(level) else -np.inf
@@ -90,12 +96,20 @@ class Search:
                 settled = len(level) >= self._enough and (
                     height > 0 or weights[level].sum() < NEGLIGIBLE
                 )
-                # The samples at hand have not looked far, so one round is always drawn.
-                if number and (settled or stalls >= _STALLS):
+                if settled or stalls >= _STALLS:
                     break
-                density = self._density([level], weights, _WIDE)
-                points = density.draw(_ROUND * self._enough, self._random)
-                self.add(density, points, self._evaluate(points))
+                parts = [self._fit(level, weights)] if len(level) else [self._wide]
+                # A cause that shows only near the limit has no weight in a lower level.
+                passing = np.flatnonzero(margins > 0)
+                if 0 < len(passing) < len(level):
+                    parts.append(self._fit(passing, weights))
+                found = Mixture.blend(parts, [2, 1][: len(parts)])
+                self._draw(
+                    Mixture.blend([found, self._wide], [1 - _WIDE, _WIDE]), _ROUND * self._enough
+                )
+
+    def _fit(self, samples: np.ndarray, weights: np.ndarray) -> Mixture:
+        return fit(self._points[samples], weights[samples], self._on_axes, self._random)
 
     def density(self) -> Mixture:
         """Return the density from which to estimate the probability."""
@@ -103,12 +117,10 @@ class Search:
         levels = [self._level(margins, weights) for margins in self._margins]
         # Samples that the model cannot solve may turn out to pass.
         levels.append(np.flatnonzero(np.isnan(self._margins).any(axis=0)))
-        return self._density(levels, weights, _WIDE_AT_END)
-
-    def _density(self, levels: list[np.ndarray], weights: np.ndarray, wide: float) -> Mixture:
         if not (levels := [level for level in levels if len(level)]):
             return self._wide
-        fits = [fit(self._points[level], weights[level], self._random) for level in levels]
+        fits = [self._fit(level, weights) for level in levels]
         # The roots give a lesser limit more than its share, as `fit` does a lesser cause.
         amounts = np.sqrt([weights[level].sum() for level in levels])
-        return Mixture.blend([Mixture.blend(fits, list(amounts)), self._wide], [1 - wide, wide])
+        found = Mixture.blend(fits, list(amounts))
+        return Mixture.blend([found, self._wide], [1 - _WIDE_AT_END, _WIDE_AT_END])

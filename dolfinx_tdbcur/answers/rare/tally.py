@@ -49,7 +49,7 @@ class Tally:
 
     def add(self, points: np.ndarray, ratios: np.ndarray, margins: np.ndarray, budget: int) -> None:
         """Take in more samples, and decide those in the band by about `budget` full solves."""
-        first = not len(self)
+        first, reached = not len(self), max(len(self), 2)
         self.points = points if first else np.vstack([self.points, points])
         self.margins = margins.copy() if first else np.hstack([self.margins, margins])
         self.ratios = np.append(self.ratios, ratios)
@@ -57,10 +57,11 @@ class Tally:
         if first:
             budget -= self._probe()
         while len(due := np.flatnonzero(self._in_band() & ~self._light())):
-            if budget <= 0:  # The samples before the first one that is due are a fair draw too.
-                self._keep(max(due[0], 2))
+            if budget <= 0:  # The samples up to the last one that was decided are a fair draw too.
+                self._keep(max(reached, due[0]))
                 return
-            budget -= self._solve(due[:_AT_ONCE])
+            budget -= self._solve(due := due[:_AT_ONCE])
+            reached = max(reached, due[-1] + 1)
 
     def _keep(self, count: int) -> None:
         self.points, self.margins = self.points[:count], self.margins[:, :count]

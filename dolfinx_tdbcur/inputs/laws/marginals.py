@@ -17,9 +17,7 @@ from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import Expansion
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
-_FARTHEST = (
-    7.5  # Beyond lies a probability of 3e-14, which a law that inverts 1 - p cannot resolve.
-)
+_FARTHEST = 7.5  # Beyond lies a probability of 3e-14, too small for a law that inverts 1 - p.
 _EXAMPLE = "such as scipy.stats.lognorm(0.2, scale=5.0)"
 
 

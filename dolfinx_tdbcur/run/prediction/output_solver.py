@@ -99,5 +99,6 @@ class OutputSolver:
                 for step in sorted(plans.keys() & passage.states.keys()):
                     state = passage.states[step][0].columns(np.zeros(1, dtype=int))[:, 0]
                     terms = np.fmax(terms, outputs.terms(plans[step].final, state, self._row))
-        members = outputs.lengths(np.eye(outputs.width))
-        return broadcast(self._comm, outputs.named(members @ (NOISE * terms))[self._name])
+        return broadcast(
+            self._comm, NOISE * outputs.named(terms[None, outputs.owners])[self._name][0]
+        )
