@@ -1,4 +1,4 @@
-"""What steady problems, second-order forms, outputs and predictions cost, on one core.
+"""What steady problems, second-order forms, outputs, predictions and a rare event cost, on one core.
 
 Each line is a ratio of CPU times in this one run, with compiling left out.
 """
@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy import stats
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -132,6 +133,33 @@ def model(name: str, samples: int, fine: float) -> None:
     row(f"{case.name}: one sample", f"{alone / plain:.3f} of a plain solve", "")
 
 
+def rare(samples: int, fine: float) -> None:
+    """The chance, about 1e-5, that the drawdown at the aquifer's well passes a limit."""
+    case = small.aquifer(samples, fine)
+    field, storativity, discharge = case.samples
+    covariance = tdb.Covariance.matern(300.0, nu=1.5, std=0.5)
+    laws = {
+        field: tdb.karhunen_loeve(field.function_space, covariance, modes=20),
+        storativity: stats.lognorm(0.3, scale=1e-4),
+        discharge: stats.lognorm(0.1, scale=5e-3),
+    }
+    F, drawn = case.form(tdb.Dt(case.u)), tdb.Inputs(laws).draw(samples)
+    problem = tdb.RandomProblem(F, case.u, samples=drawn, initial=case.initial, bcs=case.bcs)
+    run, well = (problem, case.t_span, case.dt), {"well": (500, 500)}
+    warm_up(case, problem)
+    bare, solution = cpu_timed(lambda: tdb.solve(*run, tol=TOL, outputs=well, keep_model=True))
+    logs = np.log(solution.outputs["well"][-1])  # The drawdown is nearly log-normal.
+    limit = np.exp(logs.mean() + stats.norm.isf(1e-5) * logs.std())
+    seconds, found = cpu_timed(lambda: solution.probability("well", above=limit))
+    full = found.full_solves * len(solution.history) / solution.column_solves
+    row(
+        f"Aquifer: a probability of {found.value:.1e}, to 10%",
+        f"{seconds / bare:.1f} of the run; {found.reduced_solves / samples:.1f} of its samples, "
+        f"{full:.1f} of its full solves",
+        "",
+    )
+
+
 def many(samples: int, fine: float) -> None:
     """A million predictions, for 4,000 samples in the run, of Heat over four steps."""
     case, count = cases.heat(round(64 * fine), samples), 250 * samples
@@ -150,7 +178,7 @@ def many(samples: int, fine: float) -> None:
 
 def main() -> None:
     """Print the table."""
-    studies = {"steady": steady, "second_order": second_order, "many": many}
+    studies = {"steady": steady, "second_order": second_order, "rare": rare, "many": many}
     studies |= {name: functools.partial(model, name) for name in ("aquifer", "slow_heat")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)

@@ -71,6 +71,7 @@ class Outputs:
         of_state: Whether each is a function of the state alone.
         part_names: The output of each *part*: the components whose errors count together. Those
             are all of an output, or of one field of a mixed space.
+        owners: The part of each component.
         recorded: If it was rebuilt, what `read` gave at each of the times given to `describe`.
     """
 
@@ -134,6 +135,7 @@ class Outputs:
             slots |= read
         self.slots, self.width = sorted(slots), len(owners)
         self.of_state = np.array(of_state, dtype=bool)
+        self.owners = np.array(owners, dtype=int)
         self._members = np.equal.outer(owners, range(len(self.part_names))).astype(float)
 
     def _compiled(self, item: object) -> Functional | Probes:

@@ -62,7 +62,7 @@ class Provenance:
     ) -> Provenance:
         """Return that of the samples of an origin, given how the whole of its table was drawn."""
         inputs, parts = origin.inputs, outputs.named(outputs.owners[None])
-        found = cls(guessed=steady and inputs.previous is None, parts=parts)
+        found = cls(guessed=steady and not inputs.unknowns.previous, parts=parts)
         if sampling is None or weights.min() != weights.max():
             return found
         every = np.arange(sum(sampling.scramblings))

@@ -14,6 +14,7 @@ import numpy as np
 
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_level
+from dolfinx_tdbcur.inputs.laws.draws import sampling_of
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.lowrank.selection import locate
 from dolfinx_tdbcur.method.control.step_size import Steering, at_floor
@@ -22,6 +23,7 @@ from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.provenance import Provenance
 from dolfinx_tdbcur.results.solution import Solution
 from dolfinx_tdbcur.results.state import State
 from dolfinx_tdbcur.run import rerun
@@ -212,9 +214,14 @@ class Loop(Generic[Carried]):
             list(states.values()), [entry.record for entry in log], run.column_solves,
             dofs, self.comm, outputs, run.output_errors,
         )  # fmt: skip
+        record, sampling = record_of(solution), sampling_of(self.statement.samples)
+        record.provenance = Provenance.of(
+            sampling, self.origin, self.method.weights, self.outputs, steady=self.statement.steady
+        )
         if self.foundation and self.options.keep_model and log:
             windows = [entry.window for entry in log if entry.window]
-            record_of(solution).model = KeptModel.of_steps(self.foundation, windows)
+            record.model = model = KeptModel.of_steps(self.foundation, windows)
+            record.provenance = replace(record.provenance, model=model)
         return solution
 
     def in_step(self, error: BaseException) -> bool:

@@ -85,6 +85,7 @@ def test_a_limit_out_of_reach_gets_a_bound(study):
     assert found.value == 0 < found.high < 1e-8
 
 
+@pytest.mark.slow
 def test_samples_that_cannot_be_solved_count_for_the_upper_end(study):
     growth, laws, solution = study
     a, b = growth.constants

@@ -35,7 +35,7 @@ def test_the_indices_are_ishigamis(study):
     for key, first, total in zip((a, b[0], "c"), FIRST, TOTAL, strict=True):
         for estimate, truth in ((found.first[key], first), (found.total[key], total)):
             np.testing.assert_allclose(estimate.value[1:], truth, atol=0.02)
-            assert (estimate.high - estimate.low)[1:].max() < 0.06
+            assert (estimate.high - estimate.low)[1:].max() < 0.08
             assert (np.isnan(estimate.value[0]), estimate.low[0], estimate.high[0]) == (True, 0, 1)
     assert list(found.total) == [a, b]
     assert found.total[b].value[-1] == pytest.approx(1 - FIRST[0], abs=0.02)

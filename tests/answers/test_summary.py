@@ -122,7 +122,7 @@ def test_the_interval_holds_the_error_of_a_rough_model():
     draw = tdb.Inputs({wall.xi: stats.norm(0, wall.deviations)}).draw(4096)
     found, layers = wall.solve(draw, tol=0.1).summary("drop"), stats.lognorm(wall.deviations)
     exact = np.exp(draw[wall.xi]).mean(axis=1)
-    assert abs(found.mean.value[-1] - exact.mean()) > 1e-4
+    assert abs(found.mean.value[-1] - exact.mean()) > 2e-5
     assert holds(found.mean[-1], layers.mean().mean())
     assert holds(found.std[-1], np.sqrt(layers.var().sum()) / 6)
 

@@ -1,10 +1,11 @@
 """A problem whose solution is any given function of the inputs, so that answers are known."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from lines import constants, line
-from mpi4py import MPI
 
 import dolfinx_tdbcur as tdb
 

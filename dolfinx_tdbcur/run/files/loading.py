@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from dolfinx import fem
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.model import Model
+from dolfinx_tdbcur.inputs.laws.draws import sampling_of
 from dolfinx_tdbcur.lowrank.layout import Layout, together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem, statement_of
 from dolfinx_tdbcur.problem.statement import Statement
@@ -22,6 +24,7 @@ from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Outputs
+from dolfinx_tdbcur.results.provenance import Provenance
 from dolfinx_tdbcur.results.solution import Solution, StepRecord
 from dolfinx_tdbcur.run import parallel
 from dolfinx_tdbcur.run.files import input_order, model_file
@@ -76,7 +79,15 @@ def load(
     chosen = order.shown.owned_among(order.shown.labels(header["chosen_dofs"]))
     ranks = model.comm if model else None
     solution = Solution(states, history, header["column_solves"], chosen, ranks, outputs, errors)
-    record_of(solution).model = model
+    record = record_of(solution)
+    record.model, record.provenance = model, Provenance.of_header(header)
+    if statement and model:
+        origin, drawn = Origin(statement.inputs), sampling_of(statement.samples)
+        stated = Provenance.of(
+            drawn, origin, statement.weights, model.foundation.outputs, steady=statement.steady
+        )
+        scramblings = stated.scramblings or record.provenance.scramblings
+        record.provenance = replace(stated, scramblings=scramblings, model=model)
     return solution
 
 
