@@ -1,4 +1,4 @@
-"""What steady problems, second-order forms, outputs, predictions and a rare event cost, on one core.
+"""What steady problems, second-order forms, outputs, predictions and answers cost, on one core.
 
 Each line is a ratio of CPU times in this one run, with compiling left out.
 """

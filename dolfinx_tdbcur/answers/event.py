@@ -45,7 +45,7 @@ class Event:
         """Return the event, scaled by the output's values at hand, (steps + 1, s, ...)."""
         own = np.ma.masked_invalid(_chosen(values, component, steps))
         deviations = own.std(axis=1).filled(0)
-        noise = _ROUND_OFF * float(np.abs(own).mean(axis=1).filled(0).max())
+        noise = _ROUND_OFF * float(np.ma.abs(own).mean(axis=1).filled(0).max())
         still = deviations <= noise
         if still.all():
             return cls(component, limits, steps, np.ones(len(steps)), ~still, noise)

@@ -23,7 +23,6 @@ from dolfinx_tdbcur.inputs.laws.joint import JointLaw
 
 _LEAST = 64  # With fewer samples, a scrambling's means are too far from normal.
 _SHORT = 12  # The components of a longer constant get indices only if they have names.
-_AT_ONCE = 2**15  # Samples whose values at all steps are held together.
 _BY_CHANCE, _FARTHEST = 24, 8  # The samples that measure the model's error: random and extreme.
 _RESCUED = 256  # The most samples that are solved in full because the model fails on them.
 _UNRESOLVED = 0.5  # An error of this share of the deviation can move an index over half its range.
@@ -163,17 +162,18 @@ class _Model:
 
     def _exact(self, normals: np.ndarray) -> np.ndarray:
         self.full_solves += len(normals)
-        values = self._solver(self._law.values(normals), in_full=True)
+        values, _ = self._solver(self._law.values(normals), in_full=True)
         if len(failed := self._failed(values)):
             raise RuntimeError(
-                f"The output {self._study.name!r} has no value, even by a full solve, for the sample "
-                f"with {self._law.described(normals[failed[:1]])}. So it has no variance. Check that "
-                "the PDE and the output are well posed in the laws' tails, or truncate those."
+                f"The output {self._study.name!r} has no value, even by a full solve, for the "
+                f"sample with {self._law.described(normals[failed[:1]])}. So it has no variance. "
+                "Check that the PDE and the output are well posed in the laws' tails, or truncate "
+                "those."
             )
         return values
 
     def _values(self, normals: np.ndarray) -> np.ndarray:
-        values = self._solver(self._law.values(normals), in_full=False)
+        values, _ = self._solver(self._law.values(normals), in_full=False)
         if len(failed := self._failed(values)):
             if self.full_solves + len(failed) > _RESCUED:
                 self._exact(normals[failed[:1]])
@@ -189,7 +189,7 @@ class _Model:
         """Return one scrambling's means of f, f^2, and three products for each factor."""
         dimension, sums = self._law.dimension, 0.0
         both = design.scrambled_normals(count, 2 * dimension, random)
-        pieces = -(-count * (len(factors) + 2) // _AT_ONCE)
+        pieces = -(-count * (len(factors) + 2) // self._study.at_once)
         for piece in np.array_split(both, min(pieces, count)):
             sets = np.array([piece[:, dimension:], *[piece[:, :dimension]] * (len(factors) + 1)])
             for mixed, factor in zip(sets[2:], factors, strict=True):
@@ -232,8 +232,8 @@ def _indices(
 ) -> tuple[Estimate, Estimate, np.ndarray]:
     """Return the first-order and total indices, (factors, steps + 1, ...), and where they are NaN.
 
-    An index is `cos^2` of the angle between the centred output and a space of functions. An error of
-    `e` times the output's deviation turns that angle by at most `arcsin(e)`.
+    An index is `cos^2` of the angle between the centred output and a space of functions. An error
+    of `e` times the output's deviation turns that angle by at most `arcsin(e)`.
     """
     (mean, square), (changes, products, halves) = means[:2], np.split(means[2:], 3)
     centre = (mean @ shares)[..., None]
@@ -264,8 +264,8 @@ def _unresolved(study: Study, unresolved: np.ndarray, notes: list[str]) -> list[
         if len(times) > 1:
             where = f"at {len(times)} steps from t = {times[0]:.6g} to {times[-1]:.6g}"
         text = (
-            f"The variance of {label!r} is zero or within the model's error {where}, so its indices "
-            "are NaN there."
+            f"The variance of {label!r} is zero or within the model's error {where}, so its "
+            "indices are NaN there."
         )
         if steps[-1]:
             doubts.append(

@@ -22,6 +22,7 @@ from dolfinx_tdbcur.lowrank.layout import together
 SAFETY = 2.0
 """The factor on a model's error, which is only ever estimated from a few samples."""
 
+_AT_ONCE = 2**22  # Values of new samples that are held together.
 _SAME_TIME = 1e-6  # Of the shortest step; a time that is so near a step's is that one.
 # A few weights dominate if the samples are worth under a tenth of their number, or under half of it
 # and too few for Student's interval.
@@ -31,8 +32,13 @@ _SMALL_SHARE, _FEW = 0.1, 30
 class Solver(Protocol):
     """Gives an output for new values of the drawn inputs. All its methods are collective."""
 
-    def __call__(self, values: dict[Any, np.ndarray], *, in_full: bool) -> np.ndarray:
-        """Return the output (steps + 1, s, ...), with NaN for a sample that cannot be solved."""
+    def __call__(
+        self, values: dict[Any, np.ndarray], *, in_full: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the output (steps + 1, s, ...), and the residual that the model leaves in each.
+
+        A sample that cannot be solved has NaN for its output.
+        """
 
     def resolution(self) -> np.ndarray:
         """Return the least change of the output that is more than the noise of the solvers."""
@@ -74,6 +80,11 @@ class Study:
         """That of one value."""
         return self.values.shape[2:]
 
+    @property
+    def at_once(self) -> int:
+        """The number of new samples to ask for in one call."""
+        return max(_AT_ONCE // max(self.values[:, 0].size, 1), 1)
+
     @functools.cached_property
     def worth(self) -> float:
         """The number of equally weighted samples that these are worth."""
@@ -101,15 +112,15 @@ class Study:
         found = []
         if np.isnan(self.error).any():
             found.append(
-                f"The model's error in {self.name!r} is unknown, so the intervals hold only that of "
-                "sampling. Solve with witnesses=1 or more, and predict with check=True."
+                f"The model's error in {self.name!r} is unknown, so the intervals hold only that "
+                "of sampling. Solve with witnesses=1 or more, and predict with check=True."
             )
         if self.weights.min() >= 0 and self.dominated:
             found.append(
                 f"A few weights dominate: the {len(self.weights):,} samples are worth about "
-                f"{self.worth:,.0f} of equal weight, and even the intervals are uncertain. Use more "
-                "samples where the weights are large. Note that weights are scaled to sum to one, "
-                "which spoils likelihood ratios."
+                f"{self.worth:,.0f} of equal weight, and even the intervals are uncertain. Use "
+                "more samples where the weights are large. Note that weights are scaled to sum to "
+                "one, which spoils likelihood ratios."
             )
         return found
 

@@ -17,6 +17,8 @@ _AT_ONCE = 2**20  # Values whose temporary arrays exist together.
 # With fewer samples than this beyond a quantile in each scrambling, their counts are far from
 # normal, and hardly more even than those of independent samples.
 _BEYOND = 2
+_ALIKE = 1e-3  # Scramblings whose sums differ by less than this share of one sample's term agree.
+_UNSEEN = 3.7  # The upper end of Poisson's interval for a count of zero.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,9 +96,14 @@ def _sides(study: Study, influences: np.ndarray) -> tuple[np.ndarray, np.ndarray
     terms = influences * study.weights
     if study.weights.min() < 0:  # A quadrature rule, of whose error its points tell nothing.
         return np.zeros(len(terms)), np.zeros(len(terms))
-    if study.scramblings:
-        return sides(np.add.reduceat(terms, np.cumsum([0, *study.scramblings[:-1]]), axis=1))
-    return sides(terms, study.worth)
+    if not study.scramblings:
+        return sides(terms, study.worth)
+    sums = np.add.reduceat(terms, np.cumsum([0, *study.scramblings[:-1]]), axis=1)
+    below, above = sides(sums)
+    # If an output takes few values, all scramblings may miss the mean by the same.
+    alike = np.ptp(sums, axis=1) <= _ALIKE * np.abs(terms).max(axis=1)
+    least = _UNSEEN * alike * np.ptp(terms, axis=1)
+    return np.maximum(below, least), np.maximum(above, least)
 
 
 def _moments(study: Study, rows: np.ndarray, parts: np.ndarray) -> np.ndarray:
@@ -192,9 +199,9 @@ def _doubts(
         )
     if study.weights.min() < 0:
         found.append(
-            "Some weights are negative, as in a sparse grid. Such a rule gives no quantiles, and its "
-            "own error is unknown: the intervals hold only the model's. Compare with a finer rule, "
-            "or draw the samples with Inputs."
+            "Some weights are negative, as in a sparse grid. Such a rule gives no quantiles, and "
+            "its own error is unknown: the intervals hold only the model's. Compare with a finer "
+            "rule, or draw the samples with Inputs."
         )
     elif np.isinf(std.high).any():
         found.append("One sample gives no interval. Solve more.")

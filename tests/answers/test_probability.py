@@ -112,6 +112,19 @@ def test_a_model_that_is_wrong_in_the_tail_does_not_bias_the_count():
     assert found.full_solves > 100
 
 
+def test_a_cause_to_which_the_model_is_blind_is_found():
+    """The second source has a mean of zero, and shows in the model only as a residual."""
+    u, v, x = line(8)
+    a, b = constants(u, 0, 0)
+    source = a + ufl.conditional(b > 3.7, 30, 0) * ufl.cos(np.pi * x)
+    F = (u - source) * v * ufl.dx(scheme="vertex", degree=1)
+    draw = tdb.Inputs({a: NORMAL, b: NORMAL}).draw(64)
+    problem = tdb.RandomProblem(F, u, samples=draw, steady=True)
+    solution = tdb.solve(problem, outputs={"end": 0.0}, keep_model=True)
+    assert draw[b].max() < 3.7
+    assert near(solution.probability("end", above=4, rtol=0.3), NORMAL.sf([4, 3.7]).sum(), 0.3)
+
+
 def test_a_steady_guess_is_no_part_of_the_event():
     wall = Wall(2)
     solution = wall.solve(tdb.Inputs({wall.xi: [stats.uniform(), stats.uniform()]}).draw(64))

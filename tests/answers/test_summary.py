@@ -81,6 +81,13 @@ def test_a_part_of_a_draw_is_no_longer_in_scramblings(study):
         assert text in str(full.summary("q", ()))
 
 
+def test_scramblings_that_agree_do_not_make_the_mean_exact(study):
+    (a, b), solution = study[0].constants, study[2]
+    draw = tdb.Inputs({a: stats.bernoulli(0.2502)}).draw(256)
+    assert draw[a].mean() == 0.25
+    assert holds(solution.predict(draw | {b: 1.0}).summary("q", ()).mean[-1], 0.2502)
+
+
 def test_too_few_samples_for_a_quantile_leave_its_interval_open(study):
     with pytest.warns(tdb.AccuracyWarning, match=r"too few .* quantile 0.999 .* at least 3,688"):
         found = study[2].summary("q", [0.999]).quantiles[0.999][-1]

@@ -18,7 +18,6 @@ BEYOND_REACH = 10 * NEGLIGIBLE
 
 _FIRST = 1000  # Samples that show a density's variance well enough to plan the rest.
 _GROWTH = 4  # The most by which the samples are multiplied at once.
-_AT_ONCE = 2**15  # Samples whose values at all steps are held together.
 # Of rtol, the part for sampling; the rest is for the samples that are left undecided.
 _SAMPLING = 0.95
 _HITS = 50  # Effective samples that pass, below which their variance is not believed.
@@ -48,23 +47,21 @@ class Sampler:
         )
         self.reduced_solves, self.full_solves, self.causes = 0, 0, list[str]()
 
-    def _margins(self, normals: np.ndarray, *, in_full: bool) -> np.ndarray:
-        blocks = np.array_split(normals, math.ceil(len(normals) / _AT_ONCE))
-        outputs = (self._solver(self._sampling.law.values(own), in_full=in_full) for own in blocks)
-        return np.hstack([self._event.margins(values) for values in outputs])
+    def _margins(self, normals: np.ndarray, *, in_full: bool) -> tuple[np.ndarray, np.ndarray]:
+        margins, residuals = [], []
+        for block in np.array_split(normals, math.ceil(len(normals) / self._study.at_once)):
+            values, own = self._solver(self._sampling.law.values(block), in_full=in_full)
+            margins.append(self._event.margins(values))
+            residuals.append(own)
+        return np.hstack(margins), np.hstack(residuals)
 
-    def _reduced(self, normals: np.ndarray) -> np.ndarray:
+    def _reduced(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.reduced_solves += len(normals)
         return self._margins(normals, in_full=False)
 
     def _exact(self, normals: np.ndarray) -> np.ndarray:
         self.full_solves += len(normals)
-        return self._margins(normals, in_full=True)
-
-    def _tally(self, points: np.ndarray, ratios: np.ndarray, margins: np.ndarray) -> Tally:
-        tally = Tally(self._exact, self._rtol, self._random)
-        tally.add(points, ratios, margins, self._full_budget - self.full_solves)
-        return tally
+        return self._margins(normals, in_full=True)[0]
 
     def _shortfall(self, tally: Tally) -> float:
         """Return the factor by which the samples should be more. Up to one, they are enough."""
@@ -80,21 +77,24 @@ class Sampler:
         margins, count = self._event.margins(self._study.values), len(normals)
         share = float(np.mean(nearest(margins) > 0))
         if np.abs(np.subtract(binomial(share, count), share)).max() <= self._rtol * share:
-            tally = self._tally(normals, np.ones(count), margins)
+            tally = Tally(self._exact, self._rtol, self._random)
+            tally.add(normals, np.ones(count), margins, self._full_budget)
             if self._shortfall(tally) <= 1 or tally.exhausted:
                 return self._result(tally)
             if len(tally) == count:
                 margins = tally.margins
         if share > 0.5:  # The inputs' own law is then as good a density as any.
-            return self._result(self._sample(Mixture.standard(normals.shape[1]), refit=False))
+            return self._result(self._sample(Mixture.standard(normals.shape[1]), 0.0, refit=False))
         search = Search(normals, margins, self._reduced, self._random)
+        search.climb()
+        band = search.check(self._exact)
         for attempt in range(_REFITS + 1):
-            search.climb()
             density = search.density()
-            tally = self._sample(density, refit=attempt < _REFITS)
+            tally = self._sample(density, band, refit=attempt < _REFITS)
             if self._finished(tally):
                 break
-            search.add(density, tally.points, tally.margins)
+            search.add(density, tally.points, tally.margins, np.zeros(len(tally)))
+            search.climb()
         found = self._result(tally)
         if tally.hits.any():
             return found
@@ -111,13 +111,13 @@ class Sampler:
             or self.reduced_solves >= self._budget
         )
 
-    def _sample(self, density: Mixture, *, refit: bool) -> Tally:
+    def _sample(self, density: Mixture, band: float, *, refit: bool) -> Tally:
         """Draw from a density until the work is finished, or until it proves worth a `refit`."""
-        tally, count = Tally(self._exact, self._rtol, self._random), _FIRST
+        tally, count = Tally(self._exact, self._rtol, self._random, band), _FIRST
         while True:
             points = density.draw(count, self._random)
-            ratios = density.ratios(points)
-            tally.add(points, ratios, self._reduced(points), self._full_budget - self.full_solves)
+            ratios, margins = density.ratios(points), self._reduced(points)[0]
+            tally.add(points, ratios, margins, self._full_budget - self.full_solves)
             if self._finished(tally):
                 return tally
             if refit and len(tally) > _POOR * effective_count(tally.ratios[tally.hits]):
@@ -148,7 +148,7 @@ class Sampler:
             )
         elif not tally.hits.any():
             self.causes.append(
-                "No sample reached the limit, and the output gave no lead towards it. Use an output "
-                "that varies gradually with the inputs, or predict more samples and ask those."
+                "No sample reached the limit, and the output gave no lead towards it. Use an "
+                "output that varies gradually with the inputs, or predict more samples."
             )
         return tally.estimate()

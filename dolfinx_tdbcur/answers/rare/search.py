@@ -11,7 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_tdbcur.answers.event import nearest
 from dolfinx_tdbcur.answers.rare.mixture import Mixture, fit
+from dolfinx_tdbcur.answers.study import SAFETY
 
 Margins = Callable[[np.ndarray], np.ndarray]
 """From independent normals (s, d) to their margins to each limit, (limits, s)."""
@@ -24,6 +26,8 @@ _STALLS = 3  # Rounds without a higher level, after which the margin is taken to
 _LEAST, _MOST = 50, 300  # The effective samples of a level: two a dimension, within these bounds.
 _ROUND = 10  # The samples of a round, over those.
 _ON_AXIS = 6  # The samples with which the first round looks at each tail of each input.
+_CHECKED = 16  # The samples with the largest residuals that are solved in full,
+_MATTERS = 1e-3  # among those that have at least this share of the probability.
 _KEPT = 4000  # Of each limit, the samples at hand that are nearest; the rest cannot be in a level.
 _WIDE = 0.2  # The share of a round that looks in all directions, for causes not yet known,
 _WIDE_AT_END = 0.1  # and that share in the final density.
@@ -35,7 +39,7 @@ class Search:
     Args:
         normals: The samples at hand, (s, d), which have the inputs' own law,
         margins: and their margins.
-        evaluate: Gives those of new samples, through the model.
+        evaluate: Gives those of new samples through the model, and the residuals that it leaves.
         random: The generator.
     """
 
@@ -43,12 +47,13 @@ class Search:
         self,
         normals: np.ndarray,
         margins: np.ndarray,
-        evaluate: Margins,
+        evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         random: np.random.Generator,
     ) -> None:
         self._evaluate, self._random, dimension = evaluate, random, normals.shape[1]
         kept = np.unique(np.argsort(-margins, axis=1)[:, :_KEPT])
         self._points, self._margins = normals[kept], margins[:, kept]
+        self._residuals, self._missed = np.zeros(len(kept)), kept[:0]
         self._densities, self._counts = [Mixture.standard(dimension)], [len(normals)]
         self._on_axes = Mixture.on_axes(dimension)
         self._wide = Mixture.blend([Mixture.wide(dimension), self._on_axes], [1, 1])
@@ -57,14 +62,17 @@ class Search:
 
     def _draw(self, density: Mixture, count: int) -> None:
         points = density.draw(count, self._random)
-        self.add(density, points, self._evaluate(points))
+        self.add(density, points, *self._evaluate(points))
 
-    def add(self, density: Mixture, points: np.ndarray, margins: np.ndarray) -> None:
+    def add(
+        self, density: Mixture, points: np.ndarray, margins: np.ndarray, residuals: np.ndarray
+    ) -> None:
         """Take in the samples of a density."""
         self._densities.append(density)
         self._counts.append(len(points))
         self._points = np.vstack([self._points, points])
         self._margins = np.hstack([self._margins, margins])
+        self._residuals = np.append(self._residuals, residuals)
 
     def _weights(self) -> np.ndarray:
         """Return each sample's part in a probability."""
@@ -111,12 +119,29 @@ class Search:
     def _fit(self, samples: np.ndarray, weights: np.ndarray) -> Mixture:
         return fit(self._points[samples], weights[samples], self._on_axes, self._random)
 
+    def check(self, exact: Margins) -> float:
+        """Solve in full the samples that the model serves worst, as it may be blind to a cause.
+
+        Returns:
+            The distance from the limit within which the model has proved unfit to decide.
+        """
+        weights, before = self._weights(), nearest(self._margins)
+        least = _MATTERS * max(weights[before > 0].sum(), NEGLIGIBLE)
+        candidates = np.flatnonzero((weights >= least) & (self._residuals > 0) & ~np.isnan(before))
+        if not len(worst := candidates[np.argsort(-self._residuals[candidates])[:_CHECKED]]):
+            return 0.0
+        self._margins[:, worst] = exact(self._points[worst])
+        before, after = before[worst], nearest(self._margins[:, worst])
+        wrong = ((before > 0) != (after > 0)) & np.isfinite(after)
+        self._missed = worst[wrong & (after > 0)]
+        return SAFETY * float(np.abs(before[wrong]).max(initial=0))
+
     def density(self) -> Mixture:
         """Return the density from which to estimate the probability."""
         weights = self._weights()
         levels = [self._level(margins, weights) for margins in self._margins]
-        # Samples that the model cannot solve may turn out to pass.
-        levels.append(np.flatnonzero(np.isnan(self._margins).any(axis=0)))
+        # Samples that the model cannot solve may turn out to pass, as those did that it missed.
+        levels += [np.flatnonzero(np.isnan(self._margins).any(axis=0)), self._missed]
         if not (levels := [level for level in levels if len(level)]):
             return self._wide
         fits = [self._fit(level, weights) for level in levels]

@@ -29,6 +29,7 @@ class Tally:
         exact: Gives margins by full solves.
         rtol: The relative error that is allowed.
         random: The generator.
+        band: The least band.
 
     Attributes:
         points: The samples, (s, d).
@@ -38,11 +39,13 @@ class Tally:
         exhausted: The budget of full solves has cut the samples short.
     """
 
-    def __init__(self, exact: Margins, rtol: float, random: np.random.Generator) -> None:
+    def __init__(
+        self, exact: Margins, rtol: float, random: np.random.Generator, band: float = 0.0
+    ) -> None:
         self._exact, self._rtol, self._random = exact, rtol, random
         self.points, self.margins, self.ratios = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
         self._solved = np.zeros(0, dtype=bool)
-        self.band, self.exhausted = 0.0, False
+        self.band, self.exhausted = band, False
 
     def __len__(self) -> int:
         return len(self.ratios)
@@ -74,7 +77,8 @@ class Tally:
         """Tell which samples weigh too little to matter, as those do that lie farthest out."""
         allowed = _LIGHT * self._rtol * max(self.value, NEGLIGIBLE) * len(self)
         ranked = np.sort(self.ratios)
-        return self.ratios < ranked[min(np.searchsorted(np.cumsum(ranked), allowed), len(self) - 1)]
+        count = int(np.searchsorted(np.cumsum(ranked), allowed))
+        return self.ratios < ranked[min(count, len(self) - 1)]
 
     def _probe(self) -> int:
         """Measure the model's error at the limit, and elsewhere. Return the number of solves."""

@@ -72,8 +72,8 @@ class JointLaw:
             if unsound(rest := [k for k in culprits if k != column]):
                 culprits = rest
         raise ValueError(
-            f"The correlations of {self.names(culprits)} contradict each other: their matrix is not "
-            "positive definite. Weaken them, and note that a pair that is not listed has 0."
+            f"The correlations of {self.names(culprits)} contradict each other: their matrix is "
+            "not positive definite. Weaken them, and note that a pair that is not listed has 0."
         )
 
     def correlated(self, normals: np.ndarray) -> np.ndarray:

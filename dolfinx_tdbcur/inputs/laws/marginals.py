@@ -15,7 +15,7 @@ from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.blocks import same_space
 from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import Expansion
 
-Transform = Callable[[np.ndarray], np.ndarray]
+Transform = Callable[[Any], np.ndarray]
 
 _FARTHEST = 7.5  # Beyond lies a probability of 3e-14, too small for a law that inverts 1 - p.
 _EXAMPLE = "such as scipy.stats.lognorm(0.2, scale=5.0)"
@@ -102,7 +102,7 @@ def _inverses(law: Any, name: str) -> tuple[Transform, Transform]:
 
 
 def _transform(law: object, shape: tuple[int, ...], name: str) -> Transform:
-    """Return `x = F^-1(Phi(z))`, with each tail from its own inverse so that it keeps its digits."""
+    """Return `x = F^-1(Phi(z))`, with each tail from its own inverse, to keep its digits."""
     below, above = _inverses(law, name)
     try:
         median = np.asarray(below(0.5), dtype=float)

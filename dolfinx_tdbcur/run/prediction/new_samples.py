@@ -55,8 +55,8 @@ def new_samples(samples: object, problem: Statement) -> NewSamples:
     if foreign := [item for item in samples if item not in inputs]:
         raise ValueError(
             f"samples holds {foreign[0]}, but its keys must be among the problem's random inputs: "
-            f"{', '.join(map(str, inputs))}. To vary a value in predictions, give it samples in the "
-            "run, over the range that you need."
+            f"{', '.join(map(str, inputs))}. To vary a value in predictions, give it samples in "
+            "the run, over the range that you need."
         )
     own = problem.inputs.parameters
     given = {
@@ -67,9 +67,9 @@ def new_samples(samples: object, problem: Statement) -> NewSamples:
     missing = [item for item in inputs if item not in given]
     if missing and count != len(own):
         raise ValueError(
-            f"samples lacks {missing[0]}, which therefore keeps the run's {len(own):,} samples, but "
-            f"it has {count:,} of other inputs. Give as many as the run had, or give {missing[0]} "
-            "too; one value serves for all samples."
+            f"samples lacks {missing[0]}, which therefore keeps the run's {len(own):,} samples, "
+            f"but it has {count:,} of other inputs. Give as many as the run had, or give "
+            f"{missing[0]} too; one value serves for all samples."
         )
     table = own.copy() if missing else np.empty((count, own.shape[1]))
     for item, values in given.items():

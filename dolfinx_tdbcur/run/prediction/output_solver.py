@@ -44,7 +44,9 @@ class OutputSolver:
         finally:
             self._inputs.parameters = own
 
-    def __call__(self, values: dict[Any, np.ndarray], *, in_full: bool) -> np.ndarray:
+    def __call__(
+        self, values: dict[Any, np.ndarray], *, in_full: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """See `Solver`."""
         surrogate, count = self._surrogate, len(next(iter(values.values())))
         table = np.tile(self._row, (count, 1))
@@ -55,18 +57,18 @@ class OutputSolver:
         # What is decided from the result must be the same on all ranks, to the last bit.
         with self._holding(broadcast(self._comm, table)):
             blocks = np.split(np.arange(count), range(size, count, size))
-            found = np.concatenate([self._block(block, in_full) for block in blocks], axis=1)
-        return broadcast(self._comm, found)
+            found, residuals = zip(*(self._block(own, in_full) for own in blocks), strict=True)
+        return broadcast(self._comm, (np.concatenate(found, axis=1), np.concatenate(residuals)))
 
-    def _block(self, samples: np.ndarray, in_full: bool) -> np.ndarray:
+    def _block(self, samples: np.ndarray, in_full: bool) -> tuple[np.ndarray, np.ndarray]:
         surrogate = self._surrogate
         table = np.full((surrogate.steps + 1, len(samples), surrogate.outputs.width), np.nan)
-        pending = [np.arange(len(samples))]
+        residuals, pending = np.zeros(len(samples)), [np.arange(len(samples))]
         while pending:
             if not len(places := pending.pop()):
                 continue
             try:
-                table[:, places] = self._solved(samples[places], in_full)
+                table[:, places], residuals[places] = self._solved(samples[places], in_full)
             except SampleError as error:
                 # The others are solved again, in two parts, so that a further failure costs less.
                 others = places[samples[places] != error.index]
@@ -74,19 +76,19 @@ class OutputSolver:
                     raise
                 pending += np.array_split(others, 2)
         self._bar.update(len(samples))
-        return surrogate.outputs.named(table)[self._name].copy()
+        return surrogate.outputs.named(table)[self._name].copy(), residuals
 
-    def _solved(self, samples: np.ndarray, in_full: bool) -> np.ndarray:
-        tables, failed = [], np.zeros(len(samples), dtype=bool)
+    def _solved(self, samples: np.ndarray, in_full: bool) -> tuple[np.ndarray, np.ndarray]:
+        tables, residuals = [], np.zeros(len(samples))
         for passage in self._surrogate.passages(samples, (), in_full=in_full):
             tables.append(passage.outputs)
             if passage.solved:
-                failed |= np.isnan(passage.solved.leftover)
+                residuals = np.maximum(residuals, passage.solved.leftover)
             if in_full:
                 self.complaints |= passage.complaints
         table = np.concatenate(tables)
-        table[1:, failed] = np.nan
-        return table
+        table[1:, np.isnan(residuals)] = np.nan
+        return table, residuals
 
     def resolution(self) -> np.ndarray:
         """See `Solver`. It is a share of the size of the terms of which the output is the sum."""
