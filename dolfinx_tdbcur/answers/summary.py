@@ -18,6 +18,7 @@ _AT_ONCE = 2**20  # Values whose temporary arrays exist together.
 # normal, and hardly more even than those of independent samples.
 _BEYOND = 2
 _ALIKE = 1e-3  # Scramblings whose sums differ by less than this share of one sample's term agree.
+_EXTREMES = 8  # The samples at each end that show how long the tail is.
 _UNSEEN = 3.7  # The upper end of Poisson's interval for a count of zero.
 
 
@@ -99,11 +100,26 @@ def _sides(study: Study, influences: np.ndarray) -> tuple[np.ndarray, np.ndarray
     if not study.scramblings:
         return sides(terms, study.worth)
     sums = np.add.reduceat(terms, np.cumsum([0, *study.scramblings[:-1]]), axis=1)
-    below, above = sides(sums)
+    below, above = np.add(sides(sums), _unseen(terms))
     # If an output takes few values, all scramblings may miss the mean by the same.
     alike = np.ptp(sums, axis=1) <= _ALIKE * np.abs(terms).max(axis=1)
     least = _UNSEEN * alike * np.ptp(terms, axis=1)
     return np.maximum(below, least), np.maximum(above, least)
+
+
+def _unseen(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what each tail beyond the samples may add to their sum.
+
+    Scramblings fill the bulk so evenly that a long tail makes most of their error, and they agree
+    best when all have missed it. So a few more samples are allowed for, which pass the extreme ones
+    by as much as those pass the rest.
+    """
+    if (count := min(_EXTREMES, terms.shape[1] // 4)) == 0:
+        return np.zeros(len(terms)), np.zeros(len(terms))
+    ranked = np.partition(terms, [count, -count - 1], axis=1)
+    below = ranked[:, count] - ranked[:, :count].mean(axis=1)
+    above = ranked[:, -count:].mean(axis=1) - ranked[:, -count - 1]
+    return _UNSEEN * np.maximum(below, 0), _UNSEEN * np.maximum(above, 0)
 
 
 def _moments(study: Study, rows: np.ndarray, parts: np.ndarray) -> np.ndarray:

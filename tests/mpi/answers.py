@@ -36,8 +36,8 @@ for comm in (world, MPI.COMM_SELF):
         solution.summary("q", [1e-4])
     with pytest.raises(ValueError, match="above differs between MPI ranks"):
         solution.probability("q", above=world.rank)
-    unsound = solution.predict(tdb.Inputs({a: stats.norm(), b: stats.norm(1, 0.3)}).draw(16))
+    unsound = solution.predict(tdb.Inputs({a: stats.norm(), b: stats.norm(1, 0.5)}).draw(4))
     with pytest.raises(RuntimeError, match="even by a full solve"):
-        unsound.sobol("q", 8192)
+        unsound.sobol("q", 256)
     if world.rank == 0:
         print("checked")

@@ -70,10 +70,11 @@ class OutputSolver:
             try:
                 table[:, places], residuals[places] = self._solved(samples[places], in_full)
             except SampleError as error:
-                # The others are solved again, in two parts, so that a further failure costs less.
-                others = places[samples[places] != error.index]
+                # Ranks may have met different samples that fail, and must go on with the same.
+                others = places[samples[places] != min(self._comm.allgather(error.index))]
                 if len(others) == len(places):
                     raise
+                # In two parts, so that a further failure repeats less work.
                 pending += np.array_split(others, 2)
         self._bar.update(len(samples))
         return surrogate.outputs.named(table)[self._name].copy(), residuals
