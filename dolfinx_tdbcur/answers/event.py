@@ -52,6 +52,11 @@ class Event:
         scales = np.maximum(deviations, _LEAST_SCALE * deviations.max())
         return cls(component, limits, steps, scales, still, noise)
 
+    def holds_at_start(self, values: np.ndarray) -> bool:
+        """Tell whether all samples pass a limit at the start."""
+        start = _chosen(values, self.component, np.zeros(1, dtype=int))
+        return any((sign * (start - limit) > self.noise).all() for limit, sign in self.limits)
+
     def margins(self, values: np.ndarray, shift: float = 0.0) -> np.ndarray:
         """Return the margins to each limit, (limits, s), of values that are `shift` nearer to it.
 

@@ -78,8 +78,13 @@ def probability(
         doubts = study.doubts()
         drawn = "" if study.scramblings else ", which are assumed to be independent draws"
         note = f"Counted in the {len(study.weights):,} samples at hand{drawn}. {study.lacking}"
-    names = labels(study.name, study.shape)
+    names, notes = labels(study.name, study.shape), [note]
     for event, own, cause in zip(events, found, causes, strict=True):
+        if at is None and steps[0] == 0 and event.holds_at_start(study.values):
+            notes.append(
+                f"In all samples, {names[event.component]!r} is past the limit at the start. Ask "
+                "for a later time by at=, if the start is not meant to count."
+            )
         side = max(own.value - own.low, own.high - own.value)
         if side > rtol * own.value and own.high >= BEYOND_REACH:
             doubts.append(
@@ -91,7 +96,7 @@ def probability(
         np.reshape(own, chosen.shape) if chosen.shape else own[0]
         for own in zip(*((own.value, own.low, own.high) for own in found), strict=True)
     )
-    return Probability(value, low, high, reduced, full, (note, *doubts))
+    return Probability(value, low, high, reduced, full, (*notes, *doubts))
 
 
 def _limits(

@@ -65,6 +65,8 @@ class Provenance:
         found = cls(guessed=steady and not inputs.unknowns.previous, parts=parts)
         if sampling is None or weights.min() != weights.max():
             return found
+        if not sampling.law.marginals.keys() <= inputs.users_random.keys():
+            return found  # Initial data were drawn, under the key that a prediction has for them.
         every = np.arange(sum(sampling.scramblings))
         if origin.samples is not None and not np.array_equal(every[origin.samples], every):
             return found

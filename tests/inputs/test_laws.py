@@ -108,6 +108,11 @@ def test_errors_name_the_inputs(laws, correlation, text):
         tdb.Inputs(sound | laws, correlation=correlation, names=NAMES | {XI: "xi", G: "g"})
 
 
+def test_inputs_without_a_name_get_distinct_ones():
+    inputs = tdb.Inputs({G: EXPANSION, G.copy(): EXPANSION, K: NORMAL}, names={K: "f"})
+    assert len(set(repr(inputs)[len("<Inputs: ") : -1].split(", "))) == 3
+
+
 def test_bad_names_counts_and_seeds_are_refused():
     laws = {K: NORMAL, XI: [NORMAL] * 3}
     for call, text in [

@@ -129,7 +129,7 @@ def _names(
         if count > 1:
             raise ValueError(f"{count} inputs have the name {name!r}. Give each its own.")
     # All functions that the user did not name are called f.
-    usual = collections.Counter(str(item) for item in laws)
+    usual = collections.Counter([*given, *(str(item) for item in laws if item not in wholes)])
     for place, item in enumerate(laws):
         wholes.setdefault(item, str(item) if usual[str(item)] == 1 else f"{item}_{place}")
     return wholes, parts
