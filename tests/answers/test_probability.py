@@ -80,6 +80,16 @@ def test_without_a_model_or_laws_the_samples_are_counted(study, tmp_path):
         assert (rare.value, rare.high) == (0, pytest.approx(1 - 0.025 ** (1 / 1024)))
 
 
+def test_weighted_samples_are_counted_with_their_weights(study):
+    growth, normals = study[0], np.random.default_rng(0).standard_normal(2000)
+    samples = dict(zip(growth.constants, (normals, np.ones(2000)), strict=True))
+    found = growth.solve(samples, np.exp(0.5 * normals)).probability("q", above=1)
+    assert near(found, NORMAL.sf(0.5))
+    with pytest.warns(tdb.AccuracyWarning) as said:
+        growth.solve(samples, np.exp(-4 * normals)).probability("q", above=0.1)
+    assert "few weights dominate" in str(said[0].message)
+
+
 def test_a_limit_out_of_reach_gets_a_bound(study):
     growth, _, solution = study
     bounded = tdb.Inputs(dict.fromkeys(growth.constants, stats.uniform(1, 1)))
