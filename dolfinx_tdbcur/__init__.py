@@ -9,6 +9,7 @@ from dolfinx_tdbcur.errors import AccuracyWarning, SampleError
 from dolfinx_tdbcur.fem.periodic import periodic_mesh
 from dolfinx_tdbcur.inputs.expansion.karhunen_loeve import karhunen_loeve
 from dolfinx_tdbcur.inputs.expansion.kernels import Covariance
+from dolfinx_tdbcur.inputs.laws.declaration import Inputs
 from dolfinx_tdbcur.inputs.random_field import RandomField
 from dolfinx_tdbcur.inputs.tables.read import read_samples
 from dolfinx_tdbcur.inputs.time_series import TimeSeries
@@ -30,6 +31,7 @@ __all__ = [
     "Covariance",
     "DirichletBC",
     "Dt",
+    "Inputs",
     "Max",
     "RandomField",
     "RandomProblem",
