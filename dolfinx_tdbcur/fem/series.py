@@ -7,7 +7,7 @@ short ones: its means over a few stretches of time, and a checksum by which it i
 from __future__ import annotations
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,14 +38,26 @@ class Records:
     @classmethod
     def of(cls, times: np.ndarray, values: np.ndarray, *, hold: bool) -> Records:
         """Summarise records (s, T, components)."""
-        stretches = np.array_split(values, min(_STRETCHES, len(times)), axis=1)
         # No linear relation among such weights is simple, so only equal records share their sum.
-        weights = 1 + np.sqrt(np.arange(2, 2 + values[0].size)) * np.e % 1
-        weights = weights.reshape(values.shape[1:]) / weights.sum()
+        weights = 2 + np.sqrt(np.arange(2, 2 + values[0].size)) * np.e % 1
+        last = np.abs(times).max() or 1.0
+        weights = weights.reshape(values.shape[1:])
+        weights += np.sin(times / last + np.log(last) + hold)[:, None]
+        weights /= weights.sum()
         sums = np.array([np.sum(record * weights) for record in values])
+        stretches = np.array_split(values, min(_STRETCHES, len(times)), axis=1)
         summary = np.column_stack([*(part.mean(axis=1) for part in stretches), sums])
         by_time = np.ascontiguousarray(values.transpose(1, 2, 0))
         return cls(times, by_time, hold, summary, np.argsort(sums))
+
+    def like(self, other: Records) -> Records:
+        """Return them with their means taken at the times of others, to stand in the same table."""
+        if np.array_equal(self.times, other.times):
+            return self
+        every = np.arange(len(self.summary))
+        stretches = np.array_split(other.times, min(_STRETCHES, len(other.times)))
+        means = [sum(self.at(t, every) for t in times) / len(times) for times in stretches]
+        return replace(self, summary=np.vstack([*means, self.summary[:, -1]]).T)
 
     def at(self, t: float, samples: np.ndarray) -> np.ndarray:
         """Return some samples' values, (components, k). The first and the last hold beyond."""

@@ -53,27 +53,40 @@ def compiled(value: ufl.core.expr.Expr, step: Step) -> Displacement:
     return Displacement(fem.Function(V, name="displacement"), Interpolant(value, V))
 
 
+class Volumes:
+    """Tells by what factor the cells of some samples shrink. All is collective."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        assert inputs.displacement is not None
+        d = inputs.displacement.function
+        self._mesh, domain = d.function_space.mesh, d.function_space.ufl_domain()
+        degree = domain.ufl_coordinate_element().embedded_superdegree
+        degree *= not domain.is_piecewise_linear_simplex_domain()
+        W = fem.functionspace(self._mesh, ("DG", degree))
+        every = np.arange(owned_size(W))
+        self._patch = Interpolant(Shape(d).volume, W).patch(MPI.COMM_SELF, every, every, len(every))
+        known = {x: values_of(x) for x in inputs.deterministic}
+        self._data = PatchData(self._patch, inputs.users_varying, known)
+        self._block = native.LANES * max(_VALUES // (native.LANES * len(every) + 1), 1)
+
+    def least(self, table: np.ndarray) -> np.ndarray:
+        """Return each sample's least factor at any node. It is positive unless a cell inverts."""
+        least = np.empty(len(table))
+        for start in range(0, len(table), self._block):
+            own = table[start : start + self._block]
+            values = self._data.assemble(*self._data.pack_rows(native.padded(own.T).T))
+            volumes = np.nan_to_num(self._patch.combine @ values)[:, : len(own)]
+            least[start : start + self._block] = volumes.min(axis=0, initial=1)
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return least
+
+
 def require_no_inversion(inputs: Inputs, table: np.ndarray) -> None:
     """Refuse samples in which a cell turns inside out at one of its nodes. Collective."""
     if inputs.displacement is None:
         return
-    d = inputs.displacement.function
-    msh, domain = d.function_space.mesh, d.function_space.ufl_domain()
-    degree = domain.ufl_coordinate_element().embedded_superdegree
-    W = fem.functionspace(msh, ("DG", 0 if domain.is_piecewise_linear_simplex_domain() else degree))
-    every = np.arange(owned_size(W))
-    patch = Interpolant(Shape(d).volume, W).patch(MPI.COMM_SELF, every, every, len(every))
-    known = PatchData(patch, inputs.users_varying, {x: values_of(x) for x in inputs.deterministic})
-    least, size = (
-        np.empty(len(table)),
-        native.LANES * max(_VALUES // (native.LANES * len(every) + 1), 1),
-    )
-    for start in range(0, len(table), size):
-        own = table[start : start + size]
-        volumes = patch.combine @ known.assemble(*known.pack_rows(native.padded(own.T).T))
-        least[start : start + size] = np.nan_to_num(volumes[:, : len(own)]).min(axis=0, initial=1)
-    msh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    with together(msh.comm):
+    least = Volumes(inputs).least(table)
+    with together(inputs.displacement.function.function_space.mesh.comm):
         if len(bad := np.flatnonzero(least <= 0)):
             raise ValueError(
                 f"The displacement inverts a cell in sample {bad[0]}, whose volume becomes "

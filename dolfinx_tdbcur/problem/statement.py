@@ -18,6 +18,7 @@ from dolfinx_tdbcur.errors import caller_level
 from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.boundary import Boundary
 from dolfinx_tdbcur.fem.data import Inputs
+from dolfinx_tdbcur.fem.series import Records
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.fem.step.discretisation import Discretisation
 from dolfinx_tdbcur.lowrank.factors import Factors
@@ -142,11 +143,13 @@ class Statement:
         factors, *rate = (Factors(bases[id(entry.basis)], entry.coefficients) for entry in entries)
         return State(self.blocks.shown, t, factors, weights, origin, *rate)
 
-    def warn_of_short_records(self, start: float, end: float) -> None:
-        """Warn of a `TimeSeries` that does not cover a span of time."""
-        for item, entry in self.inputs.users_random.items() if self.blocks.comm.rank == 0 else ():
-            if not (records := entry.series and entry.series.own):
-                continue
+    def warn_of_short_records(
+        self, start: float, end: float, new: Mapping[Any, Records] | None = None
+    ) -> None:
+        """Warn of a `TimeSeries` that does not cover a span of time: its own, or new ones."""
+        own = {x: entry.series.own for x, entry in self.inputs.users_random.items() if entry.series}
+        given = own if new is None else new
+        for item, records in given.items() if self.blocks.comm.rank == 0 else ():
             first, last = records.times[[0, -1]]
             slack = _SAME_TIME * max(abs(start), abs(end))
             if start < first - slack or (end > last + slack and not records.hold):

@@ -104,3 +104,18 @@ def test_bad_records_are_named():
             make()
     with pytest.warns(UserWarning, match="from t = 0 to 1, and the run from 0 to 2"):
         tdb.solve_full(problem(), (0, 2), 1.0, scheme="be")
+
+
+def test_predictions_take_plain_values_and_leave_the_runs_records_alone():
+    times, values = records(100, 6)
+    problem = tdb.RandomProblem(F, u, samples={c: tdb.TimeSeries(times, values)}, initial=0.0)
+    solution = tdb.solve(problem, (0, 1), 0.1, scheme="be", tol=1e-6, keep_model=True)
+    held = solution.predict({c: tdb.TimeSeries(times, values, hold=True)})
+    for found, hold in ((held, True), (solution, False)):
+        at = sampled(times, values, hold)
+        load = found.final.functional(c[1] * u * ufl.dx, u)
+        np.testing.assert_allclose(load, at[-1, 1] * recurrence(at), rtol=1e-5)
+    steady = solution.predict({c: values[:9, 0]}).final.at(0.5)
+    np.testing.assert_allclose(steady, recurrence(np.array([values[:9, 0].T] * 11)), rtol=1e-5)
+    with pytest.warns(UserWarning, match=r"runs from t = 0 to 0\.5"):
+        solution.predict({c: tdb.TimeSeries(times / 2, values)})

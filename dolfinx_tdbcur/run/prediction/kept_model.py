@@ -20,6 +20,7 @@ from dolfinx_tdbcur.method.error.spectrum import Fixed
 from dolfinx_tdbcur.method.prediction import Survey, Tolerances, Verification
 from dolfinx_tdbcur.method.reduced.model import KeptWindow
 from dolfinx_tdbcur.method.reduced.surrogate import Passage, Start, Surrogate
+from dolfinx_tdbcur.problem.displacement import require_no_inversion
 from dolfinx_tdbcur.results.files.storage import Contents
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.provenance import Provenance
@@ -119,9 +120,12 @@ class KeptModel:
         """See `Solution.predict`."""
         with together(self.comm):
             new = new_samples(samples, self.foundation.statement)
+            span = self.foundation.recipe.span[0], self.windows[-1].plans[-1].end
+            self.foundation.statement.warn_of_short_records(*span, new.records)
         table = new.table
         parallel.require_same_samples(self.comm, table)
         parallel.require_same(self.comm, {"check": check})
+        require_no_inversion(self.foundation.statement.inputs, table)
         self._changes.warn(thorough=check)
         reach, smooth = self._range.reach(table), len(table) <= _FEW
         with parallel.one_thread():

@@ -10,9 +10,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_tdbcur.fem.data import RandomInput
+from dolfinx_tdbcur.fem.series import Records
 from dolfinx_tdbcur.inputs.laws.draws import Sampling, replaced, sampling_of
 from dolfinx_tdbcur.inputs.random_field import RandomField, field_on, sample_table
 from dolfinx_tdbcur.inputs.samples import joined
+from dolfinx_tdbcur.inputs.time_series import TimeSeries, records_for
 from dolfinx_tdbcur.problem.statement import Statement
 
 _SAME = 1e-9  # Modes that agree so well are the same, computed again.
@@ -36,11 +38,12 @@ def start_inputs(problem: Statement) -> list[RandomInput]:
 
 @dataclass(frozen=True, eq=False)
 class NewSamples:
-    """The samples of a prediction: their parameters (s, d), weights, and how they were drawn."""
+    """The samples of a prediction: their parameters (s, d), weights, draw and new histories."""
 
     table: np.ndarray
     weights: np.ndarray
     sampling: Sampling | None
+    records: dict[Any, Records]
 
 
 def new_samples(samples: object, problem: Statement) -> NewSamples:
@@ -59,9 +62,15 @@ def new_samples(samples: object, problem: Statement) -> NewSamples:
             "the run, over the range that you need."
         )
     own = problem.inputs.parameters
-    given = {
-        x: _table(x, entry, samples[x], problem) for x, entry in inputs.items() if x in samples
-    }
+    given, records = {}, {}
+    for x, entry in ((x, entry) for x, entry in inputs.items() if x in samples):
+        if entry.series:
+            records[x] = _records(x, entry, samples[x], problem).like(entry.series.own)
+            summary = records[x].summary
+            # One record serves all samples, unless it is all that is given of the only input.
+            given[x] = summary[0] if len(summary) == 1 and len(inputs) > 1 else summary
+        else:
+            given[x] = _table(x, entry, samples[x], problem)
     varied = [table for table in given.values() if table.ndim == 2]
     count = len(joined([table[:, :0] for table in varied])) if varied else len(own)
     missing = [item for item in inputs if item not in given]
@@ -74,13 +83,30 @@ def new_samples(samples: object, problem: Statement) -> NewSamples:
     table = own.copy() if missing else np.empty((count, own.shape[1]))
     for item, values in given.items():
         table[:, inputs[item].columns] = values
+        if series := inputs[item].series:
+            series.lend(records[item], table)
     weights = problem.weights if missing else np.full(count, 1 / count)
-    return NewSamples(table, weights, replaced(sampling_of(problem.samples), samples))
+    return NewSamples(table, weights, replaced(sampling_of(problem.samples), samples), records)
+
+
+def _records(item: Any, entry: RandomInput, values: Any, problem: Statement) -> Records:
+    """Return new histories. Plain values hold at all times."""
+    if not isinstance(values, TimeSeries):
+        assert entry.series is not None
+        plain = RandomInput(slice(0, item.value.size), None, None)
+        table = np.atleast_2d(_table(item, plain, values, problem))
+        return Records.of(entry.series.own.times[:1], table[:, None], hold=True)
+    return records_for(values, item.ufl_shape, f"the random input {item}")
 
 
 def _table(item: Any, entry: RandomInput, values: Any, problem: Statement) -> np.ndarray:
     """Return an input's parameters: (s, size), or (size,) if all samples have the same."""
     what = f"the random input {item}"
+    if isinstance(values, TimeSeries):
+        raise TypeError(
+            f"{item} had no TimeSeries in the run, so the model knows no histories of it. Give it "
+            "one value a sample, or solve anew."
+        )
     if isinstance(values, RandomField) and not isinstance(item, fem.Constant):
         field = field_on(_space_of(item, problem), values, what)
         if not (_same(field.mean, entry.mean) and _same(field.modes, entry.modes)):

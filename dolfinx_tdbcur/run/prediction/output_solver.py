@@ -13,6 +13,7 @@ from dolfinx_tdbcur.errors import SampleError
 from dolfinx_tdbcur.lowrank.layout import broadcast
 from dolfinx_tdbcur.method.error.outputs import NOISE
 from dolfinx_tdbcur.method.reduced.surrogate import Surrogate
+from dolfinx_tdbcur.problem.displacement import Volumes
 
 _AT_ONCE = 2**22  # Values of all outputs, at all steps, that are held together.
 
@@ -33,6 +34,7 @@ class OutputSolver:
     def __init__(self, surrogate: Surrogate, name: str, row: np.ndarray, bar: tqdm.tqdm) -> None:
         self._surrogate, self._name, self._row, self._bar = surrogate, name, row, bar
         self._inputs, self._comm = surrogate.model.inputs, surrogate.model.layout.comm
+        self._volumes = Volumes(self._inputs) if self._inputs.displacement else None
         self.complaints: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -64,6 +66,8 @@ class OutputSolver:
         surrogate = self._surrogate
         table = np.full((surrogate.steps + 1, len(samples), surrogate.outputs.width), np.nan)
         residuals, pending = np.zeros(len(samples)), [np.arange(len(samples))]
+        if self._volumes:  # A sample with an inverted cell has no solution.
+            pending = [np.flatnonzero(self._volumes.least(self._inputs.parameters[samples]) > 0)]
         while pending:
             if not len(places := pending.pop()):
                 continue
