@@ -148,6 +148,11 @@ def rare(samples: int, fine: float) -> None:
     run, well = (problem, case.t_span, case.dt), {"well": (500, 500)}
     warm_up(case, problem)
     bare, solution = cpu_timed(lambda: tdb.solve(*run, tol=TOL, outputs=well, keep_model=True))
+    if not all(step.rows for step in solution.history):
+        row(
+            "Aquifer: a rare event", "not measured: at this size all samples are solved in full", ""
+        )
+        return
     logs = np.log(solution.outputs["well"][-1])  # The drawdown is nearly log-normal.
     limit = np.exp(logs.mean() + stats.norm.isf(1e-5) * logs.std())
     seconds, found = cpu_timed(lambda: solution.probability("well", above=limit))
