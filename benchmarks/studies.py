@@ -52,7 +52,7 @@ def steady(samples: int, fine: float) -> None:
     loop(0)
     plain, exact = cpu_timed(lambda: np.column_stack([loop(i) for i in CHECKED]))
     problem = tdb.RandomProblem(F, u, samples={g: field.on(V)}, initial=0.0, bcs=bcs, steady=True)
-    tdb.solve(problem, rank=2, witnesses=0)
+    tdb.solve(problem, rank=12, witnesses=0)  # Compile.
     seconds, solution = cpu_timed(lambda: tdb.solve(problem, tol=TOL))
     error = relative_errors(V, checked(solution.final), exact).max() / TOL
     gain = plain / len(CHECKED) * count / seconds

@@ -21,7 +21,8 @@ from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together, total
 from dolfinx_tdbcur.results import spaces, statistics
 from dolfinx_tdbcur.results.points import push_forward
-from dolfinx_tdbcur.results.state import Snapshot, State, checked_index
+from dolfinx_tdbcur.results.snapshot import Snapshot
+from dolfinx_tdbcur.results.state import State, checked_index
 
 
 class _Frame:

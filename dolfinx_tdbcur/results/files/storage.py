@@ -21,7 +21,8 @@ from dolfinx_tdbcur.results.files.archive import Archive, Header, write_archive
 from dolfinx_tdbcur.results.files.dof_order import DofOrder, mismatch
 from dolfinx_tdbcur.results.files.shares import Divided, deal
 from dolfinx_tdbcur.results.functional import Origin, SampleFigures
-from dolfinx_tdbcur.results.state import Snapshot, State
+from dolfinx_tdbcur.results.snapshot import Snapshot
+from dolfinx_tdbcur.results.state import State
 
 Value = TypeVar("Value")
 
