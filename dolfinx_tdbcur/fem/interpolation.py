@@ -198,6 +198,7 @@ def as_form(expression: Any, V: fem.FunctionSpace) -> tuple[ufl.Form, scipy.spar
     components, points, weights = _functionals(V.ufl_element(), _components(expression), domain)
     points, rule = quadrature_of(expression, V) or (points, np.ones(len(points)))
     shape = (len(components),) if len(components) > 1 else ()
+    points = np.array(points)  # DOLFINx 0.9 takes no read-only array.
     element = basix.ufl.quadrature_element(msh.basix_cell(), shape, points=points, weights=rule)
     T = fem.functionspace(msh, element)
     value = ufl.as_vector(components) if shape else components[0]

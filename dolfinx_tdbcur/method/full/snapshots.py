@@ -25,7 +25,7 @@ _OUTGROWN = 30.0  # The ratio of fields may drift by this much before the norm i
 _SLOWEST = 1e-3  # A rate counts as no less than one that moves the state by this share in a step.
 # A field at quadrature points acts only through integrals, which average its rough errors out. So
 # if it is not kept, it may have this many times the error. The validation samples show the effect.
-_AVERAGED = 10.0
+_AVERAGED = 30.0
 _BLURRED = 10.0  # Times tol, the error that a field which should be zero may have.
 
 
