@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import small_loops as loops
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dot, dx, grad
 
 import dolfinx_tdbcur as tdb
@@ -182,3 +182,16 @@ def test_bad_blocks_and_submeshes_are_refused():
             tdb.RandomProblem(F_, u, **given | options)
     with pytest.warns(UserWarning, match="lacks 6 of its entities.*zero"):
         tdb.RandomProblem([F[0] + c * tests[0] * dx(s.mesh), F[1]], new, entity_maps=maps, **given)
+
+
+def test_an_equation_on_facets_reads_the_constants_of_the_parent_mesh():
+    s = loops.Square(2, 40, MPI.COMM_SELF)
+    side = mesh.create_submesh(s.mesh, 1, mesh.locate_entities_boundary(s.mesh, 1, loops.left))[0]
+    (_, v, u), M = s.functions(("P", 1), 1), fem.functionspace(side, ("P", 1))
+    m, w, k, q = fem.Function(M), ufl.TestFunction(M), s.uniform(1, 2), s.uniform(3, 4)
+    F = [(tdb.Dt(u) + k * u) * v * dx, (tdb.Dt(m) + k * m - q) * w * dx(side)]
+    problem = tdb.RandomProblem(F, [u, m], samples=s.samples, initial=[1.0, 0.0])
+    outputs = {"loss": k * m * dx(side)}
+    solution = tdb.solve(problem, (0, 3 * DT), DT, scheme="be", tol=1e-7, outputs=outputs)
+    exact = s.samples[q] * (1 - (1 + DT * s.samples[k]) ** -3)
+    np.testing.assert_allclose(solution.outputs["loss"][-1], exact, rtol=1e-6)

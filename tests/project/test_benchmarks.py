@@ -95,7 +95,8 @@ def test_the_surrogate_finds_the_degree_of_a_noisy_polynomial():
 @pytest.mark.parametrize("name", LOOPS)
 def test_the_table_of_loops(name, monkeypatch, capsys):
     build = LOOPS[name]
-    monkeypatch.setitem(LOOPS, name, lambda *sizes: replace(build(*sizes), steps=4))
+    # In fewer steps the chamber's pressure is so small that the plain loop's Newton misses it.
+    monkeypatch.setitem(LOOPS, name, lambda *sizes: replace(build(*sizes), steps=8))
     (row,) = table(loops, f"--only {name} --samples 30 --fine 0.2", monkeypatch, capsys)
     assert float(row["Error / `tol`"]) < 1
     assert row["Warning"] == "none"

@@ -81,9 +81,23 @@ def _through_ffcx(comm: MPI.Comm, item: Item) -> Compiled:
         return first or _load(item, lock=False)
 
 
+def _with_own_constants(form: ufl.Form) -> ufl.Form:
+    """Return a form whose constants belong to its mesh, and share the given ones' values and order.
+
+    FFCx fails on a constant of a mesh with other cells, such as the parent of a submesh of facets.
+    """
+    domain = form.ufl_domains()[0]
+    if all(c.ufl_domain().ufl_cell() == domain.ufl_cell() for c in form.constants()):
+        return form
+    twins = {constant: fem.Constant(domain, constant.value) for constant in form.constants()}
+    for constant, twin in twins.items():
+        twin._cpp_object = constant._cpp_object
+    return ufl.replace(form, twins)
+
+
 def compile_form(form: ufl.Form, entity_maps: object = None) -> fem.Form:
     """Compile `settled(form)` for DOLFINx. Collective over its mesh."""
-    form = settled(form)
+    form = _with_own_constants(settled(form))
     options = _through_ffcx(form.ufl_domains()[0].ufl_cargo().comm, form)[2]
     return fem.form(form, dtype=np.float64, jit_options=options, entity_maps=entity_maps)
 
