@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,12 +44,14 @@ def probability(
     *,
     above: ArrayLike | None,
     below: ArrayLike | None,
-    at: float | None,
+    at: float | Sequence[float] | None,
     rtol: float,
     component: int | tuple[int, ...],
 ) -> Probability:
     """See `Solution.probability`."""
-    study.require_same(above=repr(above), below=repr(below), at=at, rtol=rtol, component=component)
+    study.require_same(
+        above=repr(above), below=repr(below), at=repr(at), rtol=rtol, component=component
+    )
     chosen = np.asarray(components(study.name, study.shape, component))
     limits, steps = _limits(above, below, chosen.shape), _steps(study, at)
     if not (isinstance(rtol, numbers.Real) and _TIGHTEST <= float(rtol) < 1):
@@ -78,12 +82,12 @@ def probability(
         doubts = study.doubts()
         drawn = "" if study.scramblings else ", which are assumed to be independent draws"
         note = f"Counted in the {len(study.weights):,} samples at hand{drawn}. {study.lacking}"
-    names, notes = labels(study.name, study.shape), [note]
+    names = labels(study.name, study.shape)
     for event, own, cause in zip(events, found, causes, strict=True):
         if at is None and steps[0] == 0 and event.holds_at_start(study.values):
-            notes.append(
-                f"In all samples, {names[event.component]!r} is past the limit at the start. Ask "
-                "for a later time by at=, if the start is not meant to count."
+            doubts.append(
+                f"In all samples, {names[event.component]!r} is past the limit at the start. If "
+                "the start is not meant to count, pass at=solution.step_times[1:]."
             )
         side = max(own.value - own.low, own.high - own.value)
         if side > rtol * own.value and own.high >= BEYOND_REACH:
@@ -96,7 +100,7 @@ def probability(
         np.reshape(own, chosen.shape) if chosen.shape else own[0]
         for own in zip(*((own.value, own.low, own.high) for own in found), strict=True)
     )
-    return Probability(value, low, high, reduced, full, (*notes, *doubts))
+    return Probability(value, low, high, reduced, full, (note, *doubts))
 
 
 def _limits(
@@ -126,10 +130,13 @@ def _limits(
     return limits
 
 
-def _steps(study: Study, at: float | None) -> np.ndarray:
+def _steps(study: Study, at: float | Sequence[float] | None) -> np.ndarray:
     """Return the numbers of the steps that count."""
     first = int(study.guessed or bool(np.isnan(study.values[0]).all()))
-    steps = np.arange(len(study.times)) if at is None else np.array([step_at(study.times, at)])
+    steps = np.arange(len(study.times))
+    if at is not None:
+        listed: Any = at if np.ndim(at) and np.size(at) else [at]
+        steps = np.unique([step_at(study.times, t) for t in listed])
     if steps[-1] < first:
         why = "is that of the steady problem's guess" if study.guessed else "has no value"
         raise ValueError(f"At the start, the output {study.name!r} {why}. Ask for a later time.")

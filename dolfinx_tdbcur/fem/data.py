@@ -6,6 +6,7 @@ The compiled forms see only the copies, so a solve never changes the user's func
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_tdbcur.errors import caller_level
 from dolfinx_tdbcur.fem.forms.shape import Shape
 from dolfinx_tdbcur.fem.forms.submeshes import Meshes
 from dolfinx_tdbcur.fem.series import Series
@@ -200,7 +202,7 @@ class Inputs:
         self._per_sample = [*unknowns.every, *self.users_varying]
         self.deterministic = [item for item in self.copies if item not in set(self._per_sample)]
         self.unknowns, self.time, self.update, self.step = unknowns, time, update, step
-        self.readings = 0
+        self.readings, self._warned = 0, False
         self._last: Data = {}
         self._loaded = _NO_SAMPLE
         self._earlier: dict[Any, Any] = {}
@@ -283,6 +285,7 @@ class Inputs:
         with holding(held | {c: value for c, value in given if not (c is None or value is None)}):
             if self.update:
                 self.update(t)
+                self._warn_of_lost_values()
             data = {self.copies[item]: values_of(item) for item in self.deterministic} | also()
             data = {key: copied(values, self._last.get(key)) for key, values in data.items()}
         self._last = data
@@ -296,6 +299,18 @@ class Inputs:
                 "all samples: write such terms in the UFL form, or in a DirichletBC."
             )
         return data
+
+    def _warn_of_lost_values(self) -> None:
+        """Warn, once, if `update` has set what differs by sample. A guess is no loss."""
+        guesses = () if self.unknowns.aliases else self.unknowns.functions
+        watched = [] if self._warned else [x for x in self._per_sample if x not in set(guesses)]
+        if any(not np.isnan(values_of(item)).all() for item in watched):
+            self._warned = True
+            warnings.warn(
+                "update(t) sets a random input, or a function that a step writes. That has no "
+                "effect, since it runs once for all samples. Write it in a form or an Assign.",
+                stacklevel=caller_level(),
+            )
 
     def load(self, data: Data, sample: int) -> None:
         """Set the copies to the data of one time and the parameters of one sample."""

@@ -37,7 +37,10 @@ def _is_nothing(item: object) -> bool:
 
 
 def _listed(given: Sequence[Any], count: int, name: str) -> Iterator[tuple[int, Any]]:
-    if len(given) != count:
+    # `ufl.extract_blocks` ends its tuple with the last block that is not zero.
+    forms = [item for item in given if isinstance(item, ufl.Form)] * isinstance(given, tuple)
+    extracted = any(a.part() is not None for form in forms for a in arguments_in(form))
+    if len(given) > count or (len(given) < count and not extracted):
         raise ValueError(
             f"{name} has {len(given)} entries for {count} unknown{'s' * (count > 1)}. Give one "
             "for each, in their order; None stands for a block that is zero."

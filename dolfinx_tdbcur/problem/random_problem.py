@@ -139,6 +139,7 @@ class RandomProblem(Facade[Statement]):
         step, start = of_body(body, initial, keep)
         problem = cls.__new__(cls)
         with together(step.blocks.comm):
+            time_terms.warn_of_no_past(step, dt)
             problem._record = _statement(
                 step, [start], samples=samples, t=t, dt=dt, update=update, weights=weights,
                 displacement=displacement, order=0, steady=not step.unknowns.previous,

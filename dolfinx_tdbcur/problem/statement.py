@@ -99,7 +99,13 @@ class Statement:
     def functional(self, form: ufl.Form, how: Differencing, *, on_stage: bool) -> Staged:
         """Check the `Dt` in an output; see `stage_functional`. A step may end `on_stage`."""
         inputs, unknowns = self.inputs, self.inputs.unknowns
-        form = substituted(form, unknowns.aliases) if unknowns.aliases else form
+        read = [x for x in terminals_in(form) if isinstance(x, fem.Function)]
+        names = {  # A part that `sub` made shares the values of the whole.
+            x: name if x is alias else fem.Function(x.function_space, name.x)
+            for alias, name in unknowns.aliases.items()
+            for x in views(self.blocks.comm, read, alias)
+        }
+        form = substituted(form, names) if names else form
         order = order_in(form, unknowns.functions)
         if order > (self.order or bool(unknowns.previous)):
             raise ValueError("It holds a higher time derivative, Dt, than the problem has.")

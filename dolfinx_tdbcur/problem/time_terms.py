@@ -70,7 +70,10 @@ def previous_functions(
     found = {k: f for k, f in enumerate(previous if listed else [previous]) if f is not None}
     for k, function in found.items():
         if not isinstance(function, fem.Function):
-            raise TypeError("previous must be the fem.Function that F reads the last state from.")
+            raise TypeError(
+                "previous must be the fem.Function that F reads the last state from. For several "
+                "earlier states, write the loop's body for RandomProblem.from_step."
+            )
         others = [f for j, f in (*enumerate(solve.functions), *found.items()) if j != k]
         if function in {*solve.symbols, *others}:
             raise ValueError("previous must be a function of its own, not u or a random input.")
@@ -85,6 +88,16 @@ def previous_functions(
             "previous= out."
         )
     return found
+
+
+def warn_of_no_past(step: Step, dt: object) -> None:
+    """Warn of a body that has the length of a step, and hands nothing on to the next."""
+    if dt is not None and not step.unknowns.previous and step.blocks.comm.rank == 0:
+        warnings.warn(
+            "The body has dt=, but reads nothing that the step before wrote, so all steps start "
+            "alike. If it reads an earlier state, end it with Assign(u_old, u), the target first.",
+            stacklevel=caller_level(),
+        )
 
 
 def check_previous(problem: Statement) -> None:
@@ -144,7 +157,7 @@ def warn_of_own_step(problem: Statement, sizes: Sequence[float], *, asked: bool)
     if not step.unknowns.previous or inputs.step is not None or step.blocks.comm.rank:
         return
     shortest, longest = min(sizes), max(sizes)
-    remedy = "make that a fem.Constant, and pass it as RandomProblem(..., dt=constant)."
+    remedy = "make that a fem.Constant, and give the problem dt=constant."
     if shortest < longest and (asked or _may_hold_one(step, inputs, sizes)):
         warnings.warn(
             f"The steps are {shortest:.6g} to {longest:.6g} long, or were asked to be, but F is "

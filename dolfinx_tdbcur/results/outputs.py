@@ -25,6 +25,7 @@ from dolfinx_tdbcur.results.functional import Functional
 from dolfinx_tdbcur.results.points import Probes
 from dolfinx_tdbcur.results.pointwise import Max, Peak, max_of
 from dolfinx_tdbcur.results.reading import Evaluator, Terminal
+from dolfinx_tdbcur.results.spaces import require_unmapped
 from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
@@ -148,6 +149,7 @@ class Outputs:
         parts = item if isinstance(item, (list, tuple)) else ()
         numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
         if numeric and isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
+            require_unmapped(blocks.spaces if inputs.displacement else ())
             return Probes(blocks, np.asarray(item, dtype=float))
         if not isinstance(item, ufl.Form):
             raise TypeError(

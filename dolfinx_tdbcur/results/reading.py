@@ -158,7 +158,7 @@ class Reading:
         if not self._levels:
             raise ValueError(
                 "The functional does not hold u. Write it in the very function that stands for "
-                "the sample."
+                "the sample. A state holds only the functions in keep=, if the problem has that."
             )
         others = [item for item in terminals if item not in {*self._levels, *fixed}]
         self._random: dict[Terminal, RandomInput] = {}

@@ -53,6 +53,12 @@ class Snapshot:
         """What identifies the samples, if they are known."""
         return self.stored_samples if self.origin is None else self.origin.figures
 
+    def require_point_values(self) -> None:
+        """Refuse to evaluate fields that each sample's shape maps in its own way."""
+        inputs, stored = self.origin and self.origin.inputs, self.stored_samples
+        if inputs.displacement if inputs else stored and stored.displaced:
+            spaces.require_unmapped(self.blocks.spaces)
+
     def check_samples(self, problem: Stated) -> None:
         """Refuse a problem with other samples or weights, and warn of swapped ones. Collective."""
         known, given = self.samples, Origin(problem.inputs).figures.columns

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -234,7 +234,7 @@ class Solution(Facade[Outcome]):
         *,
         above: ArrayLike | None = None,
         below: ArrayLike | None = None,
-        at: float | None = None,
+        at: float | Sequence[float] | None = None,
         rtol: float = 0.1,
         component: int | tuple[int, ...] = (),
     ) -> Probability:
@@ -248,7 +248,7 @@ class Solution(Facade[Outcome]):
             name: The output's. Each of several values gets its own probability.
             above: The event is that the output is above this,
             below: or below this. With both, it is that the output leaves the band between them.
-            at: One of `step_times`. By default the event may occur at any step.
+            at: One or several of `step_times`, at which it may occur. By default these are all.
             rtol: How far the 95% interval may reach from the value, relative to it.
             component: An index into the values of one sample, such as the number of a point.
 

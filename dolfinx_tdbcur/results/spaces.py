@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -48,6 +48,16 @@ def stored_components(V: fem.FunctionSpace) -> np.ndarray:
         return np.arange(V.dofmap.bs)
     low, high = np.sort(np.indices(V.value_shape).reshape(2, -1), axis=0)
     return np.asarray(high * (high + 1) // 2 + low)
+
+
+def require_unmapped(given: Iterable[fem.FunctionSpace]) -> None:
+    """Refuse the point values of fields whose DOFs mean other values on each sample's mesh."""
+    if not all(leaf.ufl_element().pullback.is_identity for V in given for leaf in leaves(V)):
+        raise ValueError(
+            "With displacement=, the values of a Raviart-Thomas or Nedelec field depend on each "
+            "sample's mesh. Take them by an expression: state.interpolate(W, u) with a DG space W, "
+            "or a form or a Max as an output. Other fields are taken by state[f] or state.sub(i)."
+        )
 
 
 def require_evaluable(V: fem.FunctionSpace) -> None:

@@ -170,6 +170,7 @@ class State(Facade[Snapshot]):
         blocks, factors = self._record.blocks, self._record.factors
         if all(map(spaces.is_quadrature, blocks.spaces)):
             spaces.require_evaluable(blocks.spaces[0])
+        self._record.require_point_values()
         probes = Probes(blocks, points)
         values = np.tensordot(factors.coefficients, probes.of(factors.basis), (0, 0))
         return np.where(probes.present, values, np.nan).reshape(self.num_samples, *probes.shape)
@@ -261,6 +262,7 @@ class State(Facade[Snapshot]):
         if spaces.is_packed(W) and not spaces.is_packed(V):
             raise ValueError("W stores half of a tensor, and the state all. Leave out symmetry=.")
         spaces.require_evaluable(V)
+        self._record.require_point_values()
         return _state_of(self._record.carried(lambda basis: (W, spaces.interpolated(V, basis, W))))
 
     def rate(self) -> State:

@@ -45,9 +45,9 @@ def test_limits_on_either_side_times_and_components(study):
     both = solution.probability("two", above=[limit, 0])
     assert near(both[0], 1e-4)
     assert near(both[1], 0.5)
-    certain = solution.probability("q", above=-1)
-    assert certain.value == 1
-    assert "past the limit at the start" in str(certain)
+    with pytest.warns(tdb.AccuracyWarning, match="past the limit at the start"):
+        assert solution.probability("q", above=-1).value == 1
+    assert near(solution.probability("q", above=limit, at=solution.step_times[-2:]), 1e-4)
 
 
 def test_correlations_and_fixed_inputs_reach_a_prediction_and_a_loaded_model(study, tmp_path):

@@ -181,3 +181,20 @@ def test_bad_bodies_are_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             make()
+
+
+def test_outputs_read_the_parts_of_a_copy_and_slips_are_named():
+    s = loops.Square(1, 3, loops.MPI.COMM_SELF)
+    _, v, u, old = s.functions(("P", 1, (2,)), 2)
+    k, dt = s.uniform(1, 2), fem.Constant(s.mesh, 0.1)
+    solve = tdb.Solve(ufl.dot(u - old - dt * ufl.as_vector([k, 2 * k]), v) * ufl.dx, u)
+    body, given = [solve, tdb.Assign(old, u)], {"samples": s.samples, "dt": dt}
+    outputs = {"new": u.sub(1) * ufl.dx, "old": old.sub(1) * ufl.dx}
+    found = tdb.solve_full(tdb.RandomProblem.from_step(body, **given), (0, 1), 0.5, outputs=outputs)
+    for values in found.outputs.values():
+        np.testing.assert_allclose(values[-1], 2 * s.samples[k])
+    with pytest.warns(UserWarning, match="reads nothing that the step before wrote"):
+        tdb.RandomProblem.from_step([solve], **given)
+    problem = tdb.RandomProblem.from_step(body, update=lambda t: old.x.array.fill(5), **given)
+    with pytest.warns(UserWarning, match="That has no effect"):
+        tdb.solve_full(problem, (0, 1), 0.5)

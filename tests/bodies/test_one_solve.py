@@ -195,3 +195,13 @@ def test_an_equation_on_facets_reads_the_constants_of_the_parent_mesh():
     solution = tdb.solve(problem, (0, 3 * DT), DT, scheme="be", tol=1e-7, outputs=outputs)
     exact = s.samples[q] * (1 - (1 + DT * s.samples[k]) ** -3)
     np.testing.assert_allclose(solution.outputs["loss"][-1], exact, rtol=1e-6)
+
+
+def test_extracted_blocks_may_end_before_the_last_unknown():
+    s = loops.Square(1, 3, MPI.COMM_SELF)
+    (V, _, u), (Q, _, p), k = s.functions(("P", 1), 1), s.functions(("P", 1), 1), s.uniform(1, 2)
+    M = ufl.MixedFunctionSpace(V, Q)
+    (du, dp), (v, q) = ufl.TrialFunctions(M), ufl.TestFunctions(M)
+    a, L = map(ufl.extract_blocks, (((du + dp) * v + (dp - 2 * du) * q) * dx, k * v * dx))
+    problem = tdb.RandomProblem(a, [u, p], L=L, steady=True, samples=s.samples)
+    np.testing.assert_allclose(tdb.solve_full(problem).final[u].to_dense()[0], s.samples[k] / 3)

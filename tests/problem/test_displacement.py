@@ -108,3 +108,24 @@ def test_a_random_field_stretches_a_rod_and_bad_shapes_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             problem(**options)
+
+
+def test_a_field_with_a_piola_map_is_taken_on_each_samples_mesh_or_refused(tmp_path):
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    R, W = fem.functionspace(msh, ("RT", 1)), fem.functionspace(msh, ("DG", 1, (2,)))
+    flux, s, x = fem.Function(R), fem.Constant(msh, 0.0), ufl.SpatialCoordinate(msh)
+    F = ufl.dot(flux - ufl.as_vector([1, 0]), ufl.TestFunction(R)) * ufl.dx
+    given = {"samples": {s: [0.0, 0.5]}, "displacement": ufl.as_vector([0, s * x[1]])}
+    problem, point = tdb.RandomProblem(F, flux, steady=True, **given), [0.3, 0.4]
+    solution = tdb.solve_full(problem)
+    np.testing.assert_allclose(solution.final.interpolate(W, flux).at(point)[:, 0], 1)
+    solution.save(tmp_path / "run.tdb")
+    for call in (
+        lambda: solution.final.at(point),
+        lambda: solution.final.interpolate(W),
+        lambda: solution.write(tmp_path / "flux.pvd"),
+        lambda: tdb.load(tmp_path / "run.tdb", R).final.at(point),
+        lambda: tdb.solve_full(problem, outputs={"flux": point}),
+    ):
+        with pytest.raises(ValueError, match="depend on each sample's mesh"):
+            call()

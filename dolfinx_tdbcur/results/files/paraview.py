@@ -116,6 +116,7 @@ def _check_states(states: list[Snapshot]) -> None:
         raise ValueError("The states of a series must share one function space.")
     if (np.diff([state.t for state in states]) <= 0).any():
         raise ValueError("The times of a series must increase. Sort the states, and drop repeats.")
+    states[0].require_point_values()
     for V in states[0].blocks.spaces:
         compat.require_writable_cells(V.mesh, spaces.nodal_element(V.mesh, spaces.degree_of(V)).dim)
 
