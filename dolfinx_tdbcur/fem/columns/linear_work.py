@@ -81,7 +81,7 @@ def measured(pc: PETSc.PC, space: Space, size: Size) -> LinearWork:
     """Return the work of a preconditioner that has been applied."""
     kind = pc.getType()
     if kind in ("lu", "cholesky"):
-        stored = pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        stored = _entries(pc)
         fill = stored * (2 if kind == "cholesky" else 1)
         if not stored:  # Some packages do not tell.
             fill = expected_fill(space, size)
@@ -98,6 +98,15 @@ def measured(pc: PETSc.PC, space: Space, size: Size) -> LinearWork:
         return LinearWork(size.entries, size.entries, size.rows, size.rows)
     set_up, apply = (1.0 if kind == "sor" else _INCOMPLETE) * size.entries, _BY_ENTRY * size.entries
     return LinearWork(set_up, set_up, apply, apply)
+
+
+def _entries(pc: PETSc.PC) -> float:
+    """Return the entries of the factors. PETSc's count is that before MUMPS compresses them."""
+    factors = pc.getFactorMatrix()
+    if pc.getFactorSolverType() == "mumps" and factors.getMumpsIcntl(35):
+        kept = factors.getMumpsInfog(35)
+        return float(max(kept, -1e6 * kept))  # A negative count is in millions.
+    return float(factors.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
 def _of_splits(pc: PETSc.PC, space: Space) -> LinearWork:
