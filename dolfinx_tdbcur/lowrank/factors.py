@@ -138,7 +138,7 @@ def extend(
         return basis, coefficients
     if threshold > _BY_GRAM * norm(rest):
         squares, vectors = comm.bcast(np.linalg.eigh(project(comm, rest, rest)))
-        values = np.sqrt(np.abs(squares))
+        values, vectors = np.sqrt(np.abs(squares[::-1])), vectors[:, ::-1]
     else:
         values, vectors = right_singular(comm, rest)
     keep = values > threshold
@@ -146,11 +146,23 @@ def extend(
         return basis, coefficients
     new = rest @ (vectors[:, keep] / values[keep])
     sweep(new)  # The division magnified round-off; one more sweep restores orthonormality.
-    lengths, rotation = comm.bcast(np.linalg.eigh(project(comm, new, new)))
-    sound = lengths > 0.25
-    new = new @ (rotation[:, sound] / np.sqrt(lengths[sound]))
+    new = new @ comm.bcast(_gram_schmidt(project(comm, new, new)))
     coefficients = np.vstack([coefficients, project(comm, new, matrix, weights)])
     return np.hstack([basis, new / scale]), coefficients
+
+
+def _gram_schmidt(gram: np.ndarray) -> np.ndarray:
+    """Return orthonormal combinations of vectors of about length one, given their Gram matrix.
+
+    A vector that lies mostly within those before it is round-off, and is left out. To leave out an
+    eigenvector of the Gram matrix instead would take a part of the first vectors with it.
+    """
+    found, count = np.zeros(gram.shape), 0
+    for k, unit in enumerate(np.eye(len(gram))):
+        rest = unit - found[:, :count] @ (gram[k] @ found[:, :count])
+        if (square := rest @ gram @ rest) > 0.25:
+            found[:, count], count = rest / np.sqrt(square), count + 1
+    return found[:, :count]
 
 
 def orthonormalise(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:

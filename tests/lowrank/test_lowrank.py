@@ -1,6 +1,7 @@
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -63,6 +64,16 @@ def test_extension_is_orthonormal_and_holds_tiny_directions(seed, rank):
     assert basis.shape[1] == 2 * rank
     np.testing.assert_allclose(basis.T @ basis, np.eye(2 * rank), atol=1e-14)
     np.testing.assert_allclose(basis @ coefficients[:, :rank], new, atol=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_extension_down_to_round_off_loses_nothing_of_the_large_directions(seed):
+    """Equal rows, as in a region at rest, add their round-off up to directions that seem real."""
+    matrix = orthonormal(seed, 2000, 24) * np.logspace(0, -17, 24) @ orthonormal(seed, 96, 24).T
+    matrix[100:] = matrix[100]
+    basis, coefficients = factors.extend(SELF, matrix[:, :0], matrix, 0.0)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-13)
+    assert np.linalg.norm(basis @ coefficients - matrix) < 1e-13 * np.linalg.norm(matrix)
 
 
 def test_tall_skinny_svd_over_many_chunks():
