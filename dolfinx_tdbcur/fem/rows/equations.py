@@ -159,12 +159,8 @@ class ChosenRows:
             self._weights[sums] = sums.weighted(nodes[mine] - first, weights[mine])
 
         self._residual = self._on_patches(parts.residual)
-        self._jacobian = functools.cache(lambda: self._on_patches(parts.jacobian))
-        self._load = functools.cache(lambda: self._on_patches(parts.load))
         if space.comm.size > 1:  # They may never be needed, but ranks cannot make them one by one.
-            self._jacobian()
-            if parts.dependence.linear:
-                self._load()
+            _ = self._jacobian, parts.dependence.linear and self._load
 
         owned = np.full(len(points), -1)
         found, where = locate(space.labels, points)
@@ -182,6 +178,14 @@ class ChosenRows:
         self.block = native.LANES * (max(100_000 // (native.LANES * max(slots, 50)), 4) | 1)
         self._reduction: tuple[np.ndarray, native.Reduction] | None = None
 
+    @functools.cached_property
+    def _jacobian(self) -> list[_OnPatch]:
+        return self._on_patches(self._frame.parts.jacobian)
+
+    @functools.cached_property
+    def _load(self) -> list[_OnPatch]:
+        return self._on_patches(self._frame.parts.load)
+
     def _on_patches(self, terms: Iterable[Term]) -> list[_OnPatch]:
         patches = [
             (term, term.patch(self._rows[term.target.block], self._weights.get(term.target.sums)))
@@ -196,7 +200,7 @@ class ChosenRows:
     def at_zero(self, stage: int, samples: np.ndarray, past: np.ndarray) -> np.ndarray:
         """Return a linear problem's residual rows at the state zero, by cheaper kernels."""
         zero = np.zeros((self._frame.size, len(samples)))
-        return self._summed(self._load(), stage, samples, past)(zero)
+        return self._summed(self._load, stage, samples, past)(zero)
 
     def _summed(
         self, terms: list[_OnPatch], stage: int, samples: np.ndarray, past: np.ndarray
@@ -238,7 +242,7 @@ class ChosenRows:
         """
         if self._reduction is None or self._reduction[0] is not change:
             self._reduction = change, self._reduced(change)
-        found = [term.bind(stage, samples, past)(at) for term in self._jacobian()]
+        found = [term.bind(stage, samples, past)(at) for term in self._jacobian]
         none = native.padded(np.zeros((0, len(samples))))
         entries = found[0] if len(found) == 1 else np.vstack([none, *found])
         factors = (
@@ -250,7 +254,7 @@ class ChosenRows:
 
     def _reduced(self, change: np.ndarray) -> native.Reduction:
         """Return the map from the entries of all the Jacobian's terms to the reduced Jacobian."""
-        terms, common = self._jacobian(), np.zeros((self._count, len(change)))
+        terms, common = self._jacobian, np.zeros((self._count, len(change)))
         common[self._direct_rows] = self._direct_gains * self._direct.basis @ change
         starts = np.cumsum([0, *(len(term.basis) for term in terms)])
         columns = [term.patch.columns + start for term, start in zip(terms, starts, strict=False)]

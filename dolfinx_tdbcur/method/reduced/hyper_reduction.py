@@ -115,13 +115,13 @@ class Rows:
 
 
 def _at(
-    own: Projection, points: np.ndarray, image: np.ndarray
+    own: Projection, points: np.ndarray, image: np.ndarray, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return some points, and the gains and the image there."""
+    """Return some points, and the gains and the image there, given the labels of its rows."""
     comm, basis = own.setting.comm, own.basis
-    parts = own.snapshots.jacobian().gains[basis.rows], image
-    gains, reference = (selection.take_rows(comm, part, basis.labels, points) for part in parts)
-    return points, gains, reference
+    gains = own.snapshots.jacobian().gains[basis.rows]
+    gains = selection.take_rows(comm, gains, basis.labels, points)
+    return points, gains, selection.take_rows(comm, image, labels, points)
 
 
 def by_deim(own: Projection, extra: int, *, on_image: bool) -> Rows:
@@ -136,7 +136,7 @@ def by_deim(own: Projection, extra: int, *, on_image: bool) -> Rows:
     points = points if len(points) else np.zeros(1, dtype=int)
     extra += max(own.size - len(points), 0)
     points = selection.oversample(comm, span, labels, points, extra)
-    return Rows(own, *_at(own, points, image))
+    return Rows(own, *_at(own, points, image, labels))
 
 
 def for_projection(own: Projection, extra: int, tests: str) -> Rows:
@@ -160,7 +160,9 @@ def for_projection(own: Projection, extra: int, tests: str) -> Rows:
     drawn = layout.join(selection.nominate(comm, image, change, _NOMINATED * count // block))
     nominated = drawn.reshape(-1, block).any(axis=1).repeat(block)[own.basis.rows]
     residuals = SampledResiduals(own, change, count)
-    sampled = residuals.take({usual_tests(own), tests} - {"least-squares"}, image, nominated)
+    residuals.prepare({usual_tests(own), tests} - {"least-squares"}, image)
+    image = image[nominated]
+    sampled = residuals.take(nominated, image)
 
     # The errors that the residuals cause, by the one Jacobian, in the norm of the state.
     exact, labels = residuals.projected(usual_tests(own)), own.basis.labels[nominated]
@@ -169,7 +171,7 @@ def for_projection(own: Projection, extra: int, tests: str) -> Rows:
     points = selection.for_goal(comm, sampled, labels, points, errors, count, block)
     taken = selection.take_rows(comm, sampled, labels, points)
     fit = Fit(taken, residuals.projected, residuals.reduced)
-    return Rows(own, *_at(own, points, image), fit=fit)
+    return Rows(own, *_at(own, points, image, labels), fit=fit)
 
 
 def usual_tests(own: Projection) -> str:

@@ -60,37 +60,47 @@ class SampledResiduals:
         self._share = min(wanted / max(known, 1), 1)
         self._count = math.ceil(max(wanted - self._share * known, wanted / 3))
         self._projections: dict[str, np.ndarray] = {}
+        self._tests: dict[str, Tests] = {}
 
     def projected(self, name: str) -> np.ndarray:
         """Return W^T R, for the test functions W of some equations."""
         if name not in self._projections:
-            image = image_of(self._own)
-            self.take([name], image, np.zeros(len(image), dtype=bool))
+            self.prepare([name], image_of(self._own))
+            none = np.zeros(len(self._own.basis.labels), dtype=bool)
+            self.take(none, np.zeros((0, self._own.size)))
         return self._projections[name]
 
-    def take(self, names: Iterable[str], image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Project R for some equations, and return those of this rank's rows that are wanted."""
-        own, layout, rows = self._own, self._own.basis.layout, self._own.basis.rows
-        tests = {
-            name: _galerkin(own, image) if name == "galerkin" else _adjoints(own)
-            for name in sorted(names)
-        }
-        owned = layout.join(wanted)
-        found, reduced = [np.zeros((0, len(tests) * own.size + owned.sum()))], []
-        for block, is_reduced in self._blocks():
-            reduced += [is_reduced] * block.shape[1]
-            parts = [project(layout.within, W, block, factors) for W, factors in tests.values()]
-            found.append(np.vstack([*parts, block[owned]]).T)
-        found = [np.vstack(found)]
-        self.reduced = np.array([False] * own.size + layout.across.allreduce(reduced), dtype=bool)
-        ends = own.size * np.arange(1, len(tests) + 1)
-        *parts, values = np.split(stack(layout.across, found[0]).T, ends)
-        for (name, (W, factors)), part in zip(tests.items(), parts, strict=True):
-            first = project(layout.comm, W[rows], image, factors[rows]) @ self._change
-            self._projections[name] = np.hstack([_REFERENCE * first, part])
-        start = np.count_nonzero(owned[: rows.start])
-        first = _REFERENCE * image[wanted] @ self._change
-        return np.hstack([first, values[start : start + len(first)]])
+    def prepare(self, names: Iterable[str], image: np.ndarray) -> None:
+        """Do all that needs the whole of D A U, for some equations, so that it may be freed."""
+        own, rows = self._own, self._own.basis.rows
+        for name in sorted(names):
+            W, factors = _galerkin(own, image) if name == "galerkin" else _adjoints(own)
+            first = project(own.setting.comm, W[rows], image, factors[rows]) @ self._change
+            self._tests[name], self._projections[name] = (W, factors), _REFERENCE * first
+
+    def take(self, wanted: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """Project R for those equations. Return some of this rank's rows, given theirs of D A U."""
+        own, layout, size = self._own, self._own.basis.layout, self._own.size
+        tests, self._tests = self._tests, {}
+        owned, reduced = layout.join(wanted), list[bool]()
+        width = len(tests) * size + int(owned.sum())
+
+        def columns() -> Iterator[np.ndarray]:
+            yield from [np.zeros(width)] * size * (layout.across.rank == 0)  # Room for D A U.
+            for block, is_reduced in self._blocks():
+                reduced.extend([is_reduced] * block.shape[1])
+                parts = [project(layout.within, W, block, factors) for W, factors in tests.values()]
+                yield from np.vstack([*parts, block[owned]]).T
+
+        # This may be larger than the basis, so it grows in place and is not copied.
+        found = stack(layout.across, np.fromiter(columns(), np.dtype((float, (width,))))).T
+        self.reduced = np.array([False] * size + layout.across.allreduce(reduced), dtype=bool)
+        *parts, values = np.split(found, size * np.arange(1, len(tests) + 1))
+        for name, part in zip(tests, parts, strict=True):
+            self._projections[name] = np.hstack([self._projections[name], part[:, size:]])
+        values = values[np.count_nonzero(owned[: own.basis.rows.start]) :][: len(image)]
+        values[:, :size] = _REFERENCE * image @ self._change
+        return values
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield this group's residuals (owned, k) at length one, and whether they are `reduced`."""
