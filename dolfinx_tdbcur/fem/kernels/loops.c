@@ -196,8 +196,11 @@ static void reduce(int64_t width, int64_t p, int64_t m, const int32_t *start, co
     for (int64_t j = 0; j < m; j += 4) {
       vd s[4];
       for (int u = 0; u < 4; ++u) s[u] = V(common[i * m + j + u]);
-      for (int64_t t = start[i]; t < start[i + 1]; ++t)
-        for (int u = 0; u < 4; ++u) s[u] += terms[t] * basis[column[t] * m + j + u];
+      for (int64_t t = start[i]; t < start[i + 1]; ++t) {
+        const double *row = basis + column[t] * m + j;
+        __builtin_prefetch(row + 16); /* The CPU itself follows only a few rows at once. */
+        for (int u = 0; u < 4; ++u) s[u] += terms[t] * row[u];
+      }
       for (int u = 0; u < 4; ++u) G[(j + u) * p + i] = s[u];
     }
 }
