@@ -25,8 +25,8 @@ from dolfinx_tdbcur.results.points import Probes
 from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 
 # Relative steps of finite differences. The last moves only the last bits, and shows the round-off
-# of terms that cancel whatever the state is.
-_NUDGES = np.array([1e-6, 1e-6, 1e-15, 1e-15])
+# of terms that cancel whatever the state is. That is often exactly zero, so it is tried many times.
+_NUDGES = np.array([1e-6] * 2 + [1e-15] * 6)
 _SLOW = 2.0**-60  # A sigma so small that sigma (u - z) loses no digit of any rate.
 _PROBES = 3  # Made-up states in a fingerprint; all of them hardly give a value near zero.
 _MARGIN = 1e-9  # Above the round-off of another partition, as for the fingerprint of a problem.
