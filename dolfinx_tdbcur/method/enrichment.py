@@ -89,6 +89,7 @@ class Enricher:
         # A failure counts as if it had taken SNES's work besides.
         spent = across.allreduce(chord.iterations) / len(guesses) + (~sound).sum() * most
         self._iterations = spent / len(samples)
+        snapshots.in_blocks += int(sound.sum())
         if sound.any():
             with snapshots.clock("basis"):
                 snapshots.hold(samples[sound], values)

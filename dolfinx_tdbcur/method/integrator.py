@@ -46,7 +46,8 @@ from dolfinx_tdbcur.method.window import Window
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
 
-_FEWEST = 6  # Columns that a window of several steps starts with.
+_FEWEST = 6  # Columns that a window of several steps starts with. Fewer miss narrow features,
+_SPARSE = 0.1  # unless they are this share of all samples, with the centre and each range's ends.
 _FEWER = 0.4  # The share of its columns that the next window does without, if this had no error.
 
 
@@ -194,7 +195,10 @@ class LowRank:
     ) -> _Taken:
         """Run the greedy loop on a window, and on a shorter one until it ends with a result."""
         setting, control, known, wasted = self._setting, carried.control, None, 0
-        planned = len(plans)
+        planned, least = len(plans), _FEWEST
+        if plans[0].number:  # The window before may have shown that fewer will do.
+            ends = 2 * setting.model.parameters.shape[1] + 1
+            least = min(least, max(ends, int(_SPARSE * setting.count)))
         while True:
             window = Window(
                 setting,
@@ -207,13 +211,13 @@ class LowRank:
                 clock=clock,
             )
             snapshots, steps = window.snapshots, len(plans)
-            count, fewest = self._rounds(carried.ranks.targets.columns), self._rounds(_FEWEST, 0.0)
+            count, fewest = self._rounds(carried.ranks.targets.columns), self._rounds(least, 0.0)
             with clock("selection"):
                 count = max(count, fewest) if steps > 1 else count
                 columns = tdb_cur.choose_columns(snapshots, count, known=known)
             direction = window.begin(columns, fewest, carried.direction)
             length = window_length.stable(steps, window.control)
-            if length == steps:
+            if not window.outgrown:
                 outcome, records = greedy(
                     window.reduce(), window.measure, window.limits, setting.comm
                 )
@@ -292,6 +296,7 @@ class LowRank:
             plans[-1].stride.remaining
         )
         points = model.points if model else np.zeros(0, dtype=int)
+        solves = summary.stages // len(snapshots.step_of) + snapshots.in_blocks
         wasted = taken.wasted + checks.solves - len(checks.samples) * len(plans)
         steps, shown_fields = [], setting.model.space.shown
         for j, plan in enumerate(plans):
@@ -328,7 +333,7 @@ class LowRank:
                 record=record,
                 carried=state,
                 shown=shown,
-                solves=summary.stages // len(snapshots.step_of) + len(checks.samples) + wasted,
+                solves=solves + len(checks.samples) + wasted,
                 points=points,
                 outputs=taken.advanced.outputs[j],
                 output_errors=setting.outputs.worst(logs[j].errors / logs[j].scales),

@@ -54,7 +54,7 @@ class Reducer:
     ) -> None:
         self._snapshots, self._assessor, self._reduction = snapshots, assessor, reduction
         self._comm, self._earlier = snapshots.setting.comm, assessor.forget()
-        self._error = reduction.cut * allowed
+        self._error = reduction.cut * allowed / max(plan.formula.gain for plan in snapshots.plans)
         self.for_variance = relative.variance_factors(snapshots, allowed)
         self._factors = relative.field_factors(snapshots, snapshots.samples, snapshots.sizes)[1]
         self._factors *= self.for_variance[:, :, None]
@@ -152,17 +152,22 @@ class Reducer:
         )
         return self._comm.bcast(found)
 
-    def compress(self, samples: np.ndarray, room: float) -> None:
-        """Give the snapshots the second moments of some reduced solutions, for the next POD."""
-        snapshots, basis = self._snapshots, self.basis
-        with snapshots.clock("rows"):
-            solved = self._assessor.model.solve(samples, self.projection.history(samples))
+    def compress(self, more: np.ndarray, room: float) -> None:
+        """Give the snapshots the second moments of the last solve and of more, for the next POD."""
+        snapshots, basis, solves = self._snapshots, self.basis, [self._assessor.solved]
+        if len(more := np.setdiff1d(more, solves[0].samples)):
+            with snapshots.clock("rows"):
+                solves.append(self._assessor.model.solve(more, self.projection.history(more)))
         with snapshots.clock("basis"):
-            factors = relative.field_factors(snapshots, samples, solved.sizes)[1]
-            factors *= (self.for_variance * basis.sizes)[:, :, None]
-            mine = portion(self._comm, len(samples))
-            scaled = solved.entries * factors.max(axis=1)[:, None, mine]
-            rows = scaled.transpose(0, 2, 1).reshape(-1, basis.size)
+            rows = np.vstack([self._relative(solved) for solved in solves])
             values, vectors = right_singular(self._comm, rows)
-            values /= room * np.sqrt(len(factors) * len(samples))
+            values /= room * np.sqrt(self._comm.allreduce(len(rows)))
             snapshots.add_reduced(basis, vectors * values)
+
+    def _relative(self, solved: Solved) -> np.ndarray:
+        """Return this rank's entries of a solve as rows, in the scale of their errors."""
+        factors = relative.field_factors(self._snapshots, solved.samples, solved.sizes)[1]
+        factors *= (self.for_variance * self.basis.sizes)[:, :, None]
+        mine = portion(self._comm, len(solved.samples))
+        scaled = solved.entries * factors.max(axis=1)[:, None, mine]
+        return scaled.transpose(0, 2, 1).reshape(-1, self.basis.size)

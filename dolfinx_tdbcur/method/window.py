@@ -16,7 +16,7 @@ from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.enrichment import Enricher
 from dolfinx_tdbcur.method.error import candidates, messages
 from dolfinx_tdbcur.method.error.amplification import Perturbed
-from dolfinx_tdbcur.method.error.budget import HELD, POD, Budget
+from dolfinx_tdbcur.method.error.budget import HELD, POD, STALE, Budget
 from dolfinx_tdbcur.method.error.candidates import CANDIDATES
 from dolfinx_tdbcur.method.error.norms import lengths
 from dolfinx_tdbcur.method.error.outputs import OutputLog
@@ -120,31 +120,45 @@ class Window:
     ) -> np.ndarray | None:
         """Solve the first columns, and measure how errors grow in a direction. Return the next.
 
-        Those beyond the `fewest` are left out if they are dear.
+        Those beyond the `fewest` are left out if they are dear, and all but the first round if
+        that shows the window to be `outgrown`.
         """
         setting, snapshots, validation = self.setting, self.snapshots, self.assessor.validation
-        samples, others = np.split(samples, [fewest])
+        groups = setting.model.layout.across.size
+        first, others = np.split(samples, [fewest])
         # With many groups, a round for the validation samples alone would leave most of them idle.
-        jobs = validation.jobs(snapshots.tol) if setting.model.layout.across.size > 2 else []
+        jobs = validation.jobs(snapshots.tol) if groups > 2 else []
         # An oscillation would pass for growth.
         if setting.width > 1 or not (self.plans[0].stride.remaining or self.plans[0].number):
-            stages = snapshots.add(samples, jobs)
+            stages = snapshots.add(first, jobs)
         else:
-            perturbed = Perturbed(snapshots, int(samples[0]), direction)
-            stages = snapshots.add(samples, [*jobs, perturbed.job])
+            perturbed = Perturbed(snapshots, int(first[0]), direction)
+            # A single step is cheap to begin again, and its columns share their Jacobians.
+            early = max(groups - 1, 1) if len(self.plans) > 1 and not jobs else fewest
+            stages = snapshots.add(first[:early], [*jobs, perturbed.job])
             rate, direction = perturbed.outcome(stages[-1], self.control.amplification)
             self.control = replace(self.control, amplification=setting.comm.bcast(rate))
         if jobs:
             validation.solve(self.plans, snapshots.tol, stages[: len(jobs)])
+        if self.outgrown:
+            return direction
+        snapshots.add(first[len(snapshots) :])
         if self._costs.are_dear(max(len(others), fewest), snapshots.basis.size):
             # The Jacobian that preconditions all samples should be that of the most usual.
             central = lengths(setting.standardised.T).argmin(keepdims=True)
-            others = np.setdiff1d(central, samples)
+            others = np.setdiff1d(central, first)
         snapshots.add(others)
         self.assessor.look_at_outputs()
         if not setting.comm.bcast(self.assessor.log.nonzero.any()):
             self.control = replace(self.control, for_outputs=1.0)
         return direction
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether errors grow so fast that it is too long, or its columns are too inaccurate."""
+        steps = len(self.plans)
+        too_long = window_length.stable(steps, self.control) < steps
+        return too_long or self._solved_for[0] > STALE * self.allowed()
 
     def measure(self, action: Action) -> Record:
         """Carry an action out."""
@@ -159,12 +173,12 @@ class Window:
                 return self._weighed(self.assessor.calibrate(validate=careful))
             case Enrich(samples, reduction):
                 self.control = replace(control, reduction=reduction or control.reduction)
-                model, projection = self.assessor.model, self._reducer.projection
-                self._enricher.add(samples, model, projection, self._room)
+                self._enricher.add(
+                    samples, self.assessor.model, self._reducer.projection, self._room
+                )
                 self.passes += 1
             case Compress(room):
-                many = self.setting.schedule.at(self._turn + 1)
-                self._reducer.compress(np.union1d(many, self.assessor.solved.samples), room)
+                self._reducer.compress(self.setting.schedule.at(self._turn + 1), room)
                 self.passes += 1
             case Stabilise(reduction):
                 self.control = replace(control, reduction=reduction)

@@ -39,7 +39,9 @@ def blocks(monkeypatch):
 @pytest.mark.parametrize("name", ["units", pytest.param("aquifer", marks=pytest.mark.slow)])
 def test_columns_in_blocks_and_a_compressed_basis_keep_to_tol(name, blocks):
     trial = TRIALS[name]()
-    assert trial.error(trial.solve()) <= trial.options.get("tol", 1e-3)
+    solution = trial.solve()
+    assert trial.error(solution) <= trial.options.get("tol", 1e-3)
+    assert solution.column_solves >= sum(step.columns for step in solution.history)
     assert sum(blocks) > len(blocks) / 2
 
 

@@ -41,7 +41,8 @@ class Snapshots:
         clock: Takes the time of the parts.
 
     Attributes:
-        samples: The samples so far.
+        samples: The samples so far,
+        in_blocks: and how many of them the chord method has solved.
         outputs: Theirs, (steps, k, components).
         sizes: The norms of the fields in the entries, (entries, fields, k).
         usual: The usual ones, (entries, fields),
@@ -70,7 +71,7 @@ class Snapshots:
         self.setting, self.plans, self.history = setting, plans, history
         self.tol, self.threshold, self.clock = tol, threshold, clock
         self.findings = Findings()
-        self.samples = np.zeros(0, dtype=int)
+        self.samples, self.in_blocks = np.zeros(0, dtype=int), 0
         self.outputs = np.zeros((len(plans), 0, setting.outputs.width))
         self.step_of = np.repeat(np.arange(len(plans)), [len(plan.data) for plan in plans])
         fields, width = setting.model.space.fields, setting.width
