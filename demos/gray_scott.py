@@ -67,7 +67,7 @@ problem = tdb.RandomProblem(
 
 # The paper's errors stay below 1e-5, with rank=tdb.RankBand(1e-12, 1e-11) in place of tol.
 # Among 32 samples of one parameter, fewer checks than usual are enough.
-options = {"scheme": scheme, "tol": 1e-6, "witnesses": 2, "screen": 8}
+options = {"scheme": scheme, "tol": 1e-5 if args.paper else 1e-6, "witnesses": 2, "screen": 8}
 start = time.perf_counter()
 solution = tdb.solve(problem, (0.0, end), 5.0, comm=world, progress=True, **options)
 seconds = time.perf_counter() - start
