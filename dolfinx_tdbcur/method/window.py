@@ -21,6 +21,7 @@ from dolfinx_tdbcur.method.error.candidates import CANDIDATES
 from dolfinx_tdbcur.method.error.norms import lengths
 from dolfinx_tdbcur.method.error.outputs import OutputLog
 from dolfinx_tdbcur.method.error.validation import Validation
+from dolfinx_tdbcur.method.full.columns import per_round
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
 from dolfinx_tdbcur.method.records import (
     Action,
@@ -133,8 +134,9 @@ class Window:
             stages = snapshots.add(first, jobs)
         else:
             perturbed = Perturbed(snapshots, int(first[0]), direction)
-            # A single step is cheap to begin again, and its columns share their Jacobians.
-            early = max(groups - 1, 1) if len(self.plans) > 1 and not jobs else fewest
+            # Columns that fit in one round stay together, as they set the norm of the basis.
+            apart = per_round(setting.model, len(snapshots.step_of)) <= fewest and not jobs
+            early = max(groups - 1, 1) if apart and len(self.plans) > 1 else fewest
             stages = snapshots.add(first[:early], [*jobs, perturbed.job])
             rate, direction = perturbed.outcome(stages[-1], self.control.amplification)
             self.control = replace(self.control, amplification=setting.comm.bcast(rate))

@@ -13,6 +13,7 @@ from benchmarks.case import Case
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.method.control import costs
 from dolfinx_tdbcur.method.control.forecast import WindowCosts
+from dolfinx_tdbcur.method.full import columns
 from dolfinx_tdbcur.method.full.chord import Chord
 
 pytestmark = pytest.mark.usefixtures("weighing")
@@ -58,6 +59,16 @@ def test_a_block_does_not_confirm_a_wrong_guess_near_a_resonance(seed, blocks):
     values = slab.table(count, k=1, height=1, place=0.3, length=1e20, **own)
     assert slab.errors(slab.solve(values, 1e12, 1, tol=1e-3, seed=seed), values)[0] < 1e-3
     assert blocks
+
+
+@pytest.mark.slow
+def test_a_window_that_errors_outgrow_begins_again_after_one_column(monkeypatch):
+    trial = TRIALS["growing"]()
+    together = trial.solve()
+    monkeypatch.setattr(columns, "temporary", lambda _: 1)  # As on a large mesh.
+    apart = trial.solve()
+    assert trial.error(apart) <= trial.options.get("tol", 1e-3)
+    assert apart.column_solves < together.column_solves
 
 
 @pytest.mark.slow

@@ -203,6 +203,11 @@ def _fill(
             next(rows)[:] = value
 
 
+def per_round(model: Model, vectors: int) -> int:
+    """Return the jobs in a round of `deal`, if each yields so many vectors."""
+    return model.layout.across.size * int(np.clip(temporary(model.space) // vectors, 1, BATCH))
+
+
 def deal(
     model: Model, plans: Sequence[Plan], jobs: Sequence[Job], states: Sequence[int] | None = None
 ) -> Iterator[np.ndarray]:
@@ -215,7 +220,7 @@ def deal(
     layout, groups = model.layout, model.layout.across.size
     entries = len(plans[0].formula.results)
     rows = sum(len(plan.data) for plan in plans) if states is None else entries * len(states)
-    size = groups * int(np.clip(temporary(model.space) // rows, 1, BATCH))
+    size = per_round(model, rows)
     # Over several steps, and in a linear problem, a sample's own Jacobian serves it best.
     sharing, plain = len(plans) == 1 and not model.linear, None
     for start in range(0, len(jobs), size):
