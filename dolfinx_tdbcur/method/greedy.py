@@ -135,10 +135,10 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
     bad = estimate.errors > WORST
     if not last.whole:
         # The worst of ever new samples would never be good, so a few may be left to full solves.
-        few, mean = estimate.counts[bad].sum() <= last.affordable, estimate.mean()
-        if few and last.compressible and (refitted := mean * stability.gain(last.causes)) <= 1:
-            return Compress(room=float(np.sqrt(max(1 - refitted**2, AIM**2))))
-        return Solve(whole=True) if few and mean <= 1 else _mend(last, records, limits)
+        served = estimate.mean() <= 1 and estimate.counts[bad].sum() <= last.affordable
+        if served and last.compressible:
+            return Compress(room=float(np.sqrt(max(1 - estimate.mean() ** 2, AIM**2))))
+        return Solve(whole=True) if served else _mend(last, records, limits)
     outliers = estimate.outliers(1.0 if last.calibrated == "now" else _SETTLED)
     # Candidates come in the order of their rank, so a round with none that is bad ends the search.
     searching = (bad & (estimate.round == last.round)).any()

@@ -9,7 +9,6 @@ from dolfinx_tdbcur.method.records import (
     Assessment,
     Calibrate,
     Check,
-    Compress,
     Enrich,
     Forecast,
     FullOrder,
@@ -19,7 +18,7 @@ from dolfinx_tdbcur.method.records import (
     Solves,
     Stabilise,
 )  # fmt: skip
-from dolfinx_tdbcur.method.reduced.stability import Causes, Reduction, Reproduction
+from dolfinx_tdbcur.method.reduced.stability import Reduction, Reproduction
 
 LIMITS = Limits(population=10_000, columns=400, steps=8)
 
@@ -53,19 +52,6 @@ def test_a_subset_passes_if_its_bad_samples_stand_for_few_enough_to_solve_in_ful
     records = assessed([7.0] + [0.5] * 199, whole=False, affordable=80)  # It stands for 50.
     assert decide(records, LIMITS) == Solve(whole=True)
     assert isinstance(decide(assessed([7.0] + [0.5] * 199, whole=False), LIMITS), Enrich)
-
-
-def test_a_nearly_accurate_model_is_compressed_only_if_its_rows_are_at_fault():
-    own = Reproduction(Reduction(), {"galerkin": 0.05}, best=0.01, outputs=0.0, splittable=False)
-    solved = Solves(False, np.zeros(0, dtype=int), 10, own, tightest=False)
-
-    def action(error, best):
-        facts = {"whole": False, "compressible": True, "causes": Causes(error, best)}
-        return decide([solved, *assessed([error] * 50, **facts)], LIMITS)
-
-    assert isinstance(action(1.5, best=0.2), Compress)
-    assert isinstance(action(1.5, best=1.2), Enrich)
-    assert not isinstance(action(3.0, best=0.2), Compress)
 
 
 def test_a_model_that_stays_unstable_ends_in_a_shorter_window():

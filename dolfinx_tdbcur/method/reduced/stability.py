@@ -119,28 +119,17 @@ def adjusted(found: Reproduction) -> Reduction:
     return replace(new, cut=max(old.cut * factor, _FINEST))
 
 
-def gain(new: Causes | None) -> float:
-    """Return the likely factor on the error, once the rows are fitted to the model's residuals.
-
-    After an enrichment they have seen only those of a poorer basis, and may magnify far more.
-    """
-    if new is None or not new.error:
-        return 1.0
-    return float(np.clip(OUTLIER * new.best / new.error, 1 / DOUBT, 1))
-
-
 def remedy(new: Causes, own: Reproduction) -> Reduction | None:
     """Return a finer POD or more rows, if the largest part of the error is not for want of columns.
 
     With ever more columns, new samples would fare as the model's `own` snapshots do. So what the
     projection leaves in those is the POD's cut, and the rest is missing. Any equations magnify
-    both; the rows are at fault if they do so far more in new samples, and the basis would do.
-    Until then they are not: each fit has seen only the residuals of a poorer basis.
+    both; the rows are at fault if they do so far more in new samples.
     """
     old = own.reduction
     if DOUBT * own.best**2 > new.best**2 and old.cut > _FINEST:
         return replace(old, cut=max(old.cut / DOUBT, _FINEST))
     magnified = own.error / own.best if own.best > HELD else 1.0
-    if new.error > OUTLIER * magnified * new.best and new.best < 1 and old.spare < _SPARE:
+    if new.error > OUTLIER * magnified * new.best and new.best < OUTLIER and old.spare < _SPARE:
         return replace(old, spare=old.spare + 0.5)
     return None
