@@ -46,8 +46,7 @@ from dolfinx_tdbcur.method.window import Window
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
 
-_FEWEST = 6  # Columns that a window of several steps starts with. Fewer miss narrow features,
-_SPARSE = 0.1  # unless they are this share of all samples, with the centre and each range's ends.
+_FEWEST = 6  # Columns that a window of several steps starts with. Fewer miss narrow features.
 _FEWER = 0.4  # The share of its columns that the next window does without, if this had no error.
 
 
@@ -195,10 +194,7 @@ class LowRank:
     ) -> _Taken:
         """Run the greedy loop on a window, and on a shorter one until it ends with a result."""
         setting, control, known, wasted = self._setting, carried.control, None, 0
-        planned, least = len(plans), _FEWEST
-        if plans[0].number:  # The window before may have shown that fewer will do.
-            ends = 2 * setting.model.parameters.shape[1] + 1
-            least = min(least, max(ends, int(_SPARSE * setting.count)))
+        planned = len(plans)
         while True:
             window = Window(
                 setting,
@@ -211,7 +207,7 @@ class LowRank:
                 clock=clock,
             )
             snapshots, steps = window.snapshots, len(plans)
-            count, fewest = self._rounds(carried.ranks.targets.columns), self._rounds(least, 0.0)
+            count, fewest = self._rounds(carried.ranks.targets.columns), self._rounds(_FEWEST, 0.0)
             with clock("selection"):
                 count = max(count, fewest) if steps > 1 else count
                 columns = tdb_cur.choose_columns(snapshots, count, known=known)
