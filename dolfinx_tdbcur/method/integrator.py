@@ -46,7 +46,7 @@ from dolfinx_tdbcur.method.window import Window
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.results.solution import StepRecord
 
-_FEWEST = 6  # Columns that a window of several steps starts with.
+_FEWEST = 6  # Columns that a window of several steps starts with. Fewer miss narrow features.
 _FEWER = 0.4  # The share of its columns that the next window does without, if this had no error.
 
 
@@ -213,7 +213,7 @@ class LowRank:
                 columns = tdb_cur.choose_columns(snapshots, count, known=known)
             direction = window.begin(columns, fewest, carried.direction)
             length = window_length.stable(steps, window.control)
-            if length == steps:
+            if not window.outgrown:
                 outcome, records = greedy(
                     window.reduce(), window.measure, window.limits, setting.comm
                 )
@@ -292,6 +292,7 @@ class LowRank:
             plans[-1].stride.remaining
         )
         points = model.points if model else np.zeros(0, dtype=int)
+        solves = summary.stages // len(snapshots.step_of) + snapshots.in_blocks
         wasted = taken.wasted + checks.solves - len(checks.samples) * len(plans)
         steps, shown_fields = [], setting.model.space.shown
         for j, plan in enumerate(plans):
@@ -328,7 +329,7 @@ class LowRank:
                 record=record,
                 carried=state,
                 shown=shown,
-                solves=summary.stages // len(snapshots.step_of) + len(checks.samples) + wasted,
+                solves=solves + len(checks.samples) + wasted,
                 points=points,
                 outputs=taken.advanced.outputs[j],
                 output_errors=setting.outputs.worst(logs[j].errors / logs[j].scales),
