@@ -106,6 +106,12 @@ def rows_of(given: Any, spaces: Spaces, name: str, kind: str) -> Rows:
         own = {
             a: _unknown_of(a, (row, column)[a.number()], spaces, name) for a in arguments_in(form)
         }
+        parts = {(a.number(), k, a.part()) for a, k in own.items() if a.part() is not None}
+        if len(parts) > len({key[:2] for key in parts}):
+            raise ValueError(
+                f"{name} holds several test or trial functions of a ufl.MixedFunctionSpace for one "
+                "unknown. Pass a list of all the unknowns, and one form for all or one for each."
+            )
         if len(spaces) == 1:
             mapping = {a: ufl.Argument(spaces[0], a.number()) for a in own}
             same = all(a.ufl_function_space() is spaces[0] and a.part() is None for a in own)

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from lines import constants, line, uniform
 
+from dolfinx_tdbcur.fem.data import RandomInput
 from dolfinx_tdbcur.fem.form_factors import FormFactors
 
 TIMES = (0.2, 0.7)
@@ -17,7 +18,7 @@ def factors(expression):
     """Return the factors, (factors, times, samples), of a function of u, x, t, k and xi."""
     u, _, x = line(2)
     t, k, xi = constants(u, 0.0, 0.0, [0.0, 0.0])
-    random = {k: SimpleNamespace(columns=slice(0, 1)), xi: SimpleNamespace(columns=slice(1, 3))}
+    random = {k: RandomInput(slice(0, 1), None, None), xi: RandomInput(slice(1, 3), None, None)}
     found = FormFactors([expression(u, x, t, k, xi)], SimpleNamespace(random=random))
     functions = found.at([{t: np.array([time])} for time in TIMES], TABLE)
     return np.array([[function(stage) for stage in range(len(TIMES))] for function in functions])

@@ -70,6 +70,7 @@ def test_an_output_that_is_zero_costs_nothing():
     assert solution.column_solves == plain.column_solves
 
 
+@pytest.mark.slow
 def test_a_warning_names_the_output_and_its_advice_works():
     values, outputs = wall(0, k=np.linspace(0.002, 0.004, COUNT)), {"far": slab.OUTPUTS["far"]}
     options = {"outputs": outputs, "callback": lambda _: None}

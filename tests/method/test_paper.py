@@ -37,6 +37,7 @@ def advection():
 
 
 @pytest.mark.parametrize(("scheme", "order"), [*ORDERS.items(), (CROUZEIX, 3), (([[0.5]], [1]), 2)])
+@pytest.mark.slow
 def test_order_against_the_matrix_exponential(advection, scheme, order):
     case, problem = advection
     exact = cases.advection_diffusion_exact(case, 1.0)

@@ -95,6 +95,7 @@ def test_a_prediction_has_the_peak_of_a_pulse_that_fades_within_a_window():
     assert_within(model.predict({slab.xi: values}), values, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_estimate_of_a_prediction_counts_the_samples_that_stay_unserved(model):
     values = pulses(np.random.default_rng(0), 500, 1)
     with pytest.warns(tdb.AccuracyWarning, match="beyond what the model can serve"):

@@ -143,6 +143,7 @@ def test_rows_that_do_not_pay_give_way_to_full_solves_and_say_so_once(caplog):
     assert gap(solution.final, plain_loop(case)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_rows_return_when_they_pay_again(monkeypatch):
     case, verdicts = dataclasses.replace(cases.heat(6, 60), dt=0.02), iter([False])
     monkeypatch.setattr(costs, "pays", lambda *_: next(verdicts, True))

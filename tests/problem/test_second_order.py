@@ -43,6 +43,7 @@ def strings():
 
 
 @pytest.mark.parametrize("scheme", ["be", "am2", "bdf2", "bdf4", "dirk2", "dirk3"])
+@pytest.mark.slow
 def test_it_equals_the_first_order_system(strings, scheme):
     problem, system = strings
     times = np.linspace(0, 1, 15) ** 1.2

@@ -45,10 +45,8 @@ def test_the_table_of_applications(monkeypatch, capsys):
     assert float(row["Error / `tol`"]) < 1
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name == "footing" else pytest.mark.slow) for name in LARGE],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LARGE)
 def test_the_table_of_large_problems(name, monkeypatch, capsys):
     arguments = f"--only {name} --samples 200 --fine 0.15 --keep-model"
     (row,) = table(large, arguments, monkeypatch, capsys)

@@ -19,7 +19,7 @@ def expect(job, *names, timeout=280):
         (1, "layouts"),
         (2, "layouts every_form free_pressure refusals errors"),
         (2, "lone_choices"),
-        (2, "models other_forms"),
+        pytest.param(2, "models other_forms", marks=pytest.mark.slow),
         pytest.param(2, "changed_data", marks=pytest.mark.slow),
         # Ranks that outnumber the cores spend most of their time waiting.
         pytest.param(3, "layouts small interior_facets", marks=pytest.mark.slow),

@@ -105,6 +105,7 @@ def test_finite_differences_find_the_slope(trained):
         assert (tip(step * direction) - tip(0)) / step == pytest.approx(slope, rel=0.01)
 
 
+@pytest.mark.slow
 def test_many_samples_run_in_blocks_with_a_bar(capsys):
     case = cases.heat(6, 60)
     solution = tdb.solve(case.problem(), (0, 0.1), 0.05, tol=1e-3, keep_model=True)
@@ -146,6 +147,7 @@ def test_a_wave_with_a_random_field_as_its_initial_rate():
     assert gap(state.rate(), kick * np.cos(speed) - speed * np.sin(speed)) < TOL
 
 
+@pytest.mark.slow
 def test_a_model_is_resumed_with_its_run_and_predicts_in_another_process(trained, tmp_path):
     (rod, unbroken), path = trained, tmp_path / "run.tdb"
     with pytest.raises(Stop):

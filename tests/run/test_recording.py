@@ -35,6 +35,7 @@ def test_outputs_are_those_of_the_plain_loop_at_every_step(rod, entry, options, 
 
 
 @pytest.mark.parametrize("options", [{}, {"time_tol": 1e-3, "scheme": "bdf2"}])
+@pytest.mark.slow
 def test_outputs_are_resumed_saved_and_loaded(rod, tmp_path, options):
     path = tmp_path / "run.tdb"
     with pytest.raises(Stop) as caught:
