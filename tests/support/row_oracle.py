@@ -70,6 +70,4 @@ def assert_rows_match(case, points=None, *, t=0.3, sigma=7.0):
         slack = 1e-11 * (np.abs(tests) @ np.abs(reduced) @ np.abs(steps[:, k])).max()
         np.testing.assert_allclose(square @ steps[:, k], right, atol=slack, rtol=0)
     graph = np.setdiff1d(matrix.tocsr()[points].indices, points)
-    np.testing.assert_array_equal(
-        np.setdiff1d(rows._jacobian()[0].patch.dofs(case.V), points), graph
-    )
+    np.testing.assert_array_equal(np.setdiff1d(rows._jacobian[0].patch.dofs(case.V), points), graph)
