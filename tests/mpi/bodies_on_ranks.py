@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import always_rows  # noqa: F401
 import numpy as np
+import pytest
 import small_loops as loops
 import ufl
 from dolfinx import fem
@@ -32,6 +33,10 @@ for name in names:
         solution.save(path := folder / f"{name}.tdb")
         # The file serves the other split too.
         other = getattr(loops, name)(comm=MPI.COMM_SELF if comm is WORLD else WORLD)
+        if name == "multiplier":  # The partition sets the direction of a facet.
+            with pytest.raises(ValueError, match="given in another order"):
+                tdb.load(path, [f.function_space for f in other.results], comm=WORLD)
+            other = loops.multiplier(comm=comm)
         spaces = [f.function_space for f in other.results]
         loaded = tdb.load(path, spaces, problem=other.problem(keep=other.results), comm=WORLD)
         for found in (solution, loaded.predict(other.samples)):
