@@ -200,7 +200,9 @@ def evaluate(
     if V.ufl_element().is_mixed:
         parts = [spaces.restricted(V, basis, i) for i in range(V.num_sub_spaces)]
         return np.concatenate([evaluate(*part, points, found) for part in parts], axis=2)
-    values = np.zeros((basis.shape[1], len(points), math.prod(V.value_shape)))
+    # DOLFINx 0.9's own `value_shape` is wrong for some parts of a mixed space.
+    shape = ufl.FunctionSpace(V.ufl_domain(), V.ufl_element()).value_shape
+    values = np.zeros((basis.shape[1], len(points), math.prod(shape)))
     own = _nearest_dofs(V, cells, places) if spaces.is_quadrature(V) else None
     for k, function in enumerate(spaces.each_column(V, basis)):
         with together(V.mesh.comm):  # DOLFINx's pull-back may fail in a distorted cell.
