@@ -121,7 +121,8 @@ class Loop(Generic[Carried]):
             step, plan = ahead[0], ahead[0].plan
             self._refuse(step.complaints)
             run = run.after(ahead, self.feed.current.after)
-        run.log[run.steps - 1 :] = [Logged(step.record, step.outputs, step.window)]
+        # A view would keep the buffers of the message that it came in.
+        run.log[run.steps - 1 :] = [Logged(step.record, step.outputs.copy(), step.window)]
         if plan.saved:
             run = replace(run, saved=(*run.saved, (run.steps, self.state_of(run))))
         if self.watched:
