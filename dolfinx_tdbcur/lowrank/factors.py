@@ -83,6 +83,20 @@ def right_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.n
     return decided(comm, triangle_of(matrix), combine)
 
 
+def _by_gram(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `right_singular`, but faster, and right only down to `_BY_GRAM` of the largest value."""
+    squares, vectors = comm.bcast(np.linalg.eigh(project(comm, matrix, matrix)))
+    return np.sqrt(np.abs(squares[::-1])), vectors[:, ::-1]
+
+
+def roughly_singular(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `right_singular`, but each value has only some digits right."""
+    values, vectors = _by_gram(comm, matrix)
+    if len(values) and values.min() > _BY_GRAM * values[0]:
+        return values, vectors
+    return right_singular(comm, matrix)
+
+
 def project(
     comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
@@ -136,11 +150,8 @@ def extend(
         sweep(rest)
     if norm(rest) <= threshold:
         return basis, coefficients
-    if threshold > _BY_GRAM * norm(rest):
-        squares, vectors = comm.bcast(np.linalg.eigh(project(comm, rest, rest)))
-        values, vectors = np.sqrt(np.abs(squares[::-1])), vectors[:, ::-1]
-    else:
-        values, vectors = right_singular(comm, rest)
+    singular = _by_gram if threshold > _BY_GRAM * norm(rest) else right_singular
+    values, vectors = singular(comm, rest)
     keep = values > threshold
     if not keep.any():
         return basis, coefficients

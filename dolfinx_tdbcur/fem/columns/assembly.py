@@ -24,7 +24,7 @@ from dolfinx_tdbcur.fem.forms.terms import Term
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.space import Space
 
-_MOST_ENTRIES = 8_000_000  # Of a rank's element tensors. Each takes tens of bytes in the tables.
+_MOST_ENTRIES = 12_000_000  # Of a rank's element tensors. Their tables then take up to 300 MB.
 _INSERTION = 11.0  # Nanoseconds in which DOLFINx packs for an entry of those, and inserts it.
 
 Values = Callable[[], np.ndarray]

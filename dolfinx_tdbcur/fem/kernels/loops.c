@@ -5,7 +5,7 @@ typedef void stock_t(double *, const double *, const double *, const double *, c
                      const uint8_t *, void *);
 typedef void prepare_t(double *, const double *, const int *, const uint8_t *);
 typedef void vector_t(vd *, vd *, const vd *, const vd *, const double *, const int *,
-                      const uint8_t *, const double *);
+                      const uint8_t *, const double *, const int32_t *);
 
 typedef void cells_t(vd *, vd *, const vd *, const double *, const vd *, const vd *);
 
@@ -87,10 +87,10 @@ int assemble(const job_t *job, const vd *tapes, vd *notes, int64_t stride, int64
       const vd *c = constants + g * n_constants;
       for (int64_t j = 0; j < reads; ++j) w[slot_in[j]] = from[j][g];
       if (job->vector)
-        job->vector(A, notes, w, c, x, facets, reflections, tape);
+        job->vector(A, notes, w, c, x, facets, reflections, tape, job->scatter + e * n_out);
       else
         call_stock(job, e, A, w, c, n_constants, scratch);
-      /* Entries that nobody reads are left to pile up. */
+      /* Entries that nobody reads are skipped, or left to pile up. */
       for (int64_t i = 0; i < writes; ++i) {
         to[i][g] += A[slot_out[i]];
         A[slot_out[i]] = V(0.0);
@@ -281,7 +281,10 @@ static void lu(int64_t n, vd *M, int32_t *order, vd *x) {
   }
 }
 
-/* As `factorise`, but keeps only the LU factors of tests^T G^T, for `tests` (p, m). */
+/* Columns of a product that are summed at once: with four rows, they fill half the registers. */
+#define TILE (LANES / 2)
+
+/* As `factorise`, but keeps only the LU factors of T G^T. `tests` holds T as (m / 4, p, 4). */
 void factorise_square(int64_t width, int64_t p, int64_t m, int64_t used, const int32_t *start,
                       const int32_t *entry, const int32_t *column, const double *weight,
                       const double *entries, const double *basis, const double *common,
@@ -289,14 +292,14 @@ void factorise_square(int64_t width, int64_t p, int64_t m, int64_t used, const i
   for (int64_t g = 0; g < width / LANES; ++g) {
     vd *M = factors + g * used * used;
     reduce(width, p, m, start, entry, column, weight, entries + g * LANES, basis, common, terms, G);
-    for (int64_t j = 0; j < used; j += 2)
+    for (int64_t j = 0; j < used; j += TILE)
       for (int64_t i = 0; i < used; i += 4) {
-        vd s[4][2] = {0};
+        vd s[4][TILE] = {0};
         for (int64_t k = 0; k < p; ++k)
           for (int u = 0; u < 4; ++u)
-            for (int v = 0; v < 2; ++v) s[u][v] += tests[k * m + i + u] * G[(j + v) * p + k];
+            for (int v = 0; v < TILE; ++v) s[u][v] += tests[i * p + 4 * k + u] * G[(j + v) * p + k];
         for (int u = 0; u < 4; ++u)
-          for (int v = 0; v < 2; ++v)
+          for (int v = 0; v < TILE; ++v)
             if (i + u < used && j + v < used) M[(i + u) * used + j + v] = s[u][v];
       }
     lu(used, M, orders + g * used * LANES, terms);

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -62,6 +63,22 @@ def library() -> ctypes.CDLL:
     return loops
 
 
+def aligned(*shape: int, fill: float | None = None) -> np.ndarray:
+    """Return an array that starts on a cache line. Lanes that span two take up to twice as long."""
+    size = math.prod(shape)
+    room = np.empty(size + LANES) if fill is None else np.full(size + LANES, fill)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first + size].reshape(shape)
+
+
+def product(vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return their product in whole lanes. BLAS is several times faster for a lone column."""
+    if coefficients.shape[1] == 1:
+        return (vectors @ coefficients).repeat(library().lanes(), axis=1)
+    coefficients = padded(coefficients)
+    return np.matmul(vectors, coefficients, out=aligned(len(vectors), coefficients.shape[1]))
+
+
 def padded(array: np.ndarray) -> np.ndarray:
     """Repeat the last sample until the last axis fills whole groups of lanes."""
     missing = -array.shape[-1] % library().lanes()
@@ -102,7 +119,7 @@ class Job:
         size = (self._entities // LANES + 1) * self._kernel.tape * LANES
         if not self._kernel.prepare or size > _MOST_TAPED:
             return None
-        tape, tapes = np.empty(self._kernel.tape + 1), np.empty(size + 1)
+        tape, tapes = np.empty(self._kernel.tape + 1), aligned(size + 1)
         library().record(ctypes.byref(self._job), tape.ctypes.data, tapes.ctypes.data)
         return tapes
 
@@ -116,7 +133,7 @@ class Job:
         size = stride * self._entities * samples + count * LANES
         alone = samples == 1  # Its kernel is another, and takes other notes.
         if alone not in self._notes or len(self._notes[alone]) < size:
-            self._notes[alone] = np.full(size, np.nan)
+            self._notes[alone] = aligned(size, fill=np.nan)
         tapes = None if self._tapes is None else self._tapes.ctypes.data
         # Plain addresses: ctypes turns a Ctrl-C in an argument's own conversion into its error.
         return ctypes.byref(self._job), tapes, self._notes[alone].ctypes.data, stride
@@ -136,7 +153,7 @@ class OneSample:
         self, jobs: list[Job], values: list[np.ndarray], constants: np.ndarray, rows: int
     ) -> None:
         self._out = np.empty(rows)
-        scratch = np.empty(max(job.scratch for job in jobs))
+        scratch = aligned(max(job.scratch for job in jobs))
         self._alive = (jobs, values, constants, scratch)
         pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
         shared = (pointers, constants.ctypes.data, scratch.ctypes.data, self._out.ctypes.data)
@@ -162,10 +179,11 @@ def assemble(
         rows: The number of rows that the jobs scatter to.
     """
     (count, width), own = constants.shape, library().lanes()
-    grouped = np.ascontiguousarray(constants.reshape(count, width // own, own).transpose(1, 0, 2))
+    grouped = aligned(width // own, count, own)
+    grouped[:] = constants.reshape(count, width // own, own).transpose(1, 0, 2)
     pointers = (_POINTER * len(values))(*[array.ctypes.data for array in values])
     varies = (_INTEGER * len(values))(*[array.ndim - 1 for array in values])
-    out = np.zeros((rows, width))
+    out = aligned(rows, width, fill=0.0)
     arguments = (width, pointers, varies, grouped.ctypes.data, count, out.ctypes.data)
     for job in jobs:
         if library().assemble(*job.handles(width), *arguments):
@@ -205,8 +223,8 @@ class LeastSquares:
         rows, columns, _ = reduction.sizes
         width = entries.shape[1]
         self._sizes = (width, *reduction.sizes)
-        self._factors = [np.empty(width * rows * columns), np.empty(width * columns**2)]
-        self._scratch = np.empty(LANES * max(len(reduction.terms[1]), rows + columns))
+        self._factors = [aligned(width * rows * columns), aligned(width * columns**2)]
+        self._scratch = aligned(LANES * max(len(reduction.terms[1]), rows + columns))
         arrays = [*reduction.terms, entries, *reduction.matrices, self._scratch, *self._factors]
         library().factorise(*self._sizes, *[array.ctypes.data for array in arrays])
 
@@ -225,12 +243,13 @@ class Square:
         rows, columns, used = reduction.sizes
         width, self._tests = entries.shape[1], tests
         self._sizes = (width, used)
-        self._factors = [np.empty(width * used**2), np.empty(width * used, dtype=np.int32)]
-        self._scratch = np.empty(LANES * used)
-        terms = np.empty(LANES * max(len(reduction.terms[1]), used))
-        across = np.ascontiguousarray(np.pad(tests.T, ((0, 0), (0, columns - used))))
+        self._factors = [aligned(width * used**2), np.empty(width * used, dtype=np.int32)]
+        self._scratch = aligned(LANES * used)
+        terms = aligned(LANES * max(len(reduction.terms[1]), used))
+        panels = np.pad(tests, ((0, columns - used), (0, 0))).reshape(columns // 4, 4, rows)
+        across = np.ascontiguousarray(panels.transpose(0, 2, 1))
         arrays = [*reduction.terms, entries, *reduction.matrices, across, terms]
-        arrays += [np.empty(LANES * rows * columns), *self._factors]
+        arrays += [aligned(LANES * rows * columns), *self._factors]
         library().factorise_square(width, *reduction.sizes, *[a.ctypes.data for a in arrays])
 
     def solve(self, residual: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ it computes what depends on the geometry alone, and writes to a tape the values 
 `vector` runs for each group of samples: it reads the tape, and every variable in it that depends on
 a coefficient or a constant is a vector with one sample in each lane (see lanes.h).
 
+Most rows of an element matrix are not wanted, and `vector` skips those where that pays.
+
 For the full solves there is a third, `cells`: one sample, with a cell in each lane, from tapes that
 are kept for the whole mesh.
 
@@ -37,6 +39,7 @@ _ABRUPT = re.compile(r"[<>]|[=!]=|\b(sqrt|log|acos|asin|atan2|yn)\(|\bpow\((?!.*
 _COSTLY = re.compile(r"(?:FAST|EACH)\d\((?!fabs|sqrt|fmin|fmax)")
 _OPERAND = r"(-?[\w.]+(?:[-+]\d+)?(?:\[[^?]*?\])*)"
 _CALL = re.compile(rf"(\w+)\({_OPERAND}(?:, {_OPERAND})?\)")
+_SKIPPED = 16  # From so many entries in a block of an element matrix, a test costs less than a row.
 _GEOMETRY = (
     "const double *restrict coordinate_dofs, const int *restrict entity_local_index, "
     "const uint8_t *restrict quadrature_permutation"
@@ -124,7 +127,7 @@ def _statements(body: str) -> Iterator[_Statement]:
             continue
         elif match := _ASSIGNMENT.fullmatch(line):
             name, index, operator, value = match.groups()
-            yield _Statement(line, name, index or "", operator, value)
+            yield _Statement(line, name, index or "", operator, value, "", math.prod(trips[-2:]))
             continue
         elif not line.startswith("static const "):
             raise UnknownCodeError(line)
@@ -193,6 +196,13 @@ def _lane_statement(s: _Statement, exact: bool, noted: list[str] | None) -> str:
     return f"{'vd ' if s.declared_as else ''}{s.target}{s.index} {s.operator} {value};"
 
 
+def _if_wanted(s: _Statement) -> str:
+    """Return the test that skips an unwanted row of an element matrix. FFCx's `j` is the column."""
+    if s.target == "A" and "(i)" in s.index and "(j)" in s.index and s.repeats >= _SKIPPED:
+        return f"if (scatter{s.index.replace('(j)', '0')} >= 0) "
+    return ""
+
+
 def _live(statements: list[_Statement], taped: set[str]) -> set[str]:
     """Return the variables that the element tensor needs, given the taped ones."""
     edges = [(name, s.target) for s in statements if s.target not in taped for name in s.reads]
@@ -230,14 +240,15 @@ def vectorise(body: str, name: str, *, cells: bool, unknown: int | None = None) 
     in_use = [s for s in statements if s.target in varying and s.target in live]
     noted = {} if unknown is None else _noted(in_use, unknown)
 
-    def reader(in_lanes: set[str], tape_type: str) -> list[str]:
+    def reader(in_lanes: set[str], tape_type: str, *, skipping: bool = False) -> list[str]:
         lines = []
         for s in statements:
             if s.target in taped:
                 lines.append(f"const {tape_type} {s.target} = *tape++;")
             elif not s.target or s.target in live:
                 kind = s.target in exact, noted.get(s.target)
-                lines.append(_lane_statement(s, *kind) if s.target in in_lanes else s.text)
+                line = _lane_statement(s, *kind) if s.target in in_lanes else s.text
+                lines.append(_if_wanted(s) * skipping + line)
         return lines
 
     prepare = [
@@ -248,7 +259,8 @@ def vectorise(body: str, name: str, *, cells: bool, unknown: int | None = None) 
     code = _function(f"prepare_{name}", f"double *restrict tape, {_GEOMETRY}", prepare, False)
     tensors = "vd *restrict A, vd *restrict notes, const vd *restrict w"
     parameters = f"{tensors}, const vd *restrict c, {_GEOMETRY}, const double *restrict tape"
-    code += _function(f"vector_{name}", parameters, reader(varying, "double"), fused)
+    parameters += ", const int32_t *restrict scatter"
+    code += _function(f"vector_{name}", parameters, reader(varying, "double", skipping=True), fused)
     # Lanes cannot differ in the facet, which picks the tables of basis functions.
     if cells and not re.search("entity_local_index|quadrature_permutation", body):
         parameters = f"{tensors}, const double *restrict c, const vd *restrict coordinate_dofs"

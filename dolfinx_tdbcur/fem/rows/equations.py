@@ -26,13 +26,6 @@ Quadrature = Sequence[tuple[np.ndarray, np.ndarray]]
 """For each of `Discretisation.sums`, a few cells by their nodes' global numbers, and weights."""
 
 
-def _in_lanes(vectors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Return their product in whole lanes. BLAS is several times faster for a lone column."""
-    if coefficients.shape[1] == 1:
-        return (vectors @ coefficients).repeat(native.library().lanes(), axis=1)
-    return vectors @ native.padded(coefficients)
-
-
 class _Frame:
     """The vectors in which states lie, and the data of the stages. See `ChosenRows`."""
 
@@ -77,11 +70,11 @@ class _OnPatch:
         """Return the function from coefficients to the kernels' output, in whole lanes."""
         values, constants = self._stages.pack(native.padded(samples), stage)
         for function, vectors, k in self._pasts:
-            values[function] = _in_lanes(vectors[:, : past.shape[1]], past[k])
+            values[function] = native.product(vectors[:, : past.shape[1]], past[k])
 
         def assemble(coefficients: np.ndarray) -> np.ndarray:
             for function, basis in self._states:
-                values[function] = _in_lanes(basis, coefficients)
+                values[function] = native.product(basis, coefficients)
             return self._stages.assemble(values, constants)
 
         return assemble

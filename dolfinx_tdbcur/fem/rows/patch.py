@@ -208,16 +208,21 @@ class Patch:
 
     def _pair(self, rows: list[np.ndarray], columns: list[np.ndarray]) -> list[np.ndarray]:
         """Number the (row, column) pairs of a matrix, and make `combine` act on those."""
-        width = 1 + max(int(c.max(initial=0)) for c in columns)
-        keys = [
-            np.where(r[:, :, None] >= 0, r[:, :, None].astype(np.int64) * width + c[:, None], -1)
-            for r, c in zip(rows, columns, strict=True)
-        ]
-        pairs = np.unique(np.concatenate([key[key >= 0] for key in keys]))
-        self.columns = pairs % width
-        self.combine = self.combine[:, pairs // width].tocsr()
-        numbered = [np.where(key >= 0, np.searchsorted(pairs, key), -1) for key in keys]
-        return [a.reshape(len(a), a.shape[1] * a.shape[2]) for a in numbered]
+        height, width = self.combine.shape[1], 1 + max(int(c.max(initial=0)) for c in columns)
+        pattern = scipy.sparse.csr_matrix((height, width), dtype=bool)
+        for r, c in zip(rows, columns, strict=True):
+            pattern += _incidence(r, height).T.tocsr() @ _incidence(c, width)
+        pattern.sort_indices()
+        self.columns = pattern.indices.astype(np.int64)
+        row_of = np.repeat(np.arange(height), np.diff(pattern.indptr))
+        self.combine = self.combine[:, row_of].tocsr()
+        pairs, numbered = row_of * width + self.columns, []
+        for r, c in zip(rows, columns, strict=True):
+            own = np.empty((*r.shape, c.shape[1]), dtype=np.int32)
+            for k, row in enumerate(r.T[:, :, None].astype(np.int64)):  # To bound the memory.
+                own[:, k] = np.where(row >= 0, np.searchsorted(pairs, row * width + c), -1)
+            numbered.append(own.reshape(len(r), r.shape[1] * c.shape[1]))
+        return numbered
 
     def take(self, V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
         """Return the patch's slots of an array over the local DOFs of `V`. Collective."""
@@ -246,6 +251,14 @@ class Patch:
     def assemble(self, values: list[np.ndarray], constants: np.ndarray) -> np.ndarray:
         """Run the kernels on the inputs that `PatchData.pack_rows` made."""
         return native.assemble(self.jobs, values, constants, self.combine.shape[1])
+
+
+def _incidence(table: np.ndarray, count: int) -> scipy.sparse.csr_matrix:
+    """Return which of some slots each entity has, from their table. -1 stands for none."""
+    present = table >= 0
+    starts = np.append(0, present.sum(axis=1).cumsum())
+    entries = np.ones(starts[-1], dtype=bool), table[present], starts
+    return scipy.sparse.csr_matrix(entries, shape=(len(table), count))
 
 
 def _by_entity(table: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -282,7 +295,8 @@ class PatchData:
         parameters, data = table.T, self._constants[stage]
         values = {function: arrays[stage] for function, arrays in self._shared.items()}
         for function, (mean, modes) in self._fields.items():
-            values[function] = modes @ parameters[self._random[whole_of(function)].columns]
+            own = parameters[self._random[whole_of(function)].columns]
+            values[function] = native.product(modes, own)
             values[function] += mean[:, None]
         values |= {function: derive(table) for function, derive in self._derived.items()}
         constants = [np.zeros((0, len(table)))]

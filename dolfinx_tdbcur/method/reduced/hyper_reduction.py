@@ -10,7 +10,8 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.rows.equations import Quadrature
 from dolfinx_tdbcur.lowrank import selection
-from dolfinx_tdbcur.lowrank.factors import orthonormalise, right_singular
+from dolfinx_tdbcur.lowrank.factors import orthonormalise, roughly_singular
+from dolfinx_tdbcur.method.control.memory import SMALL
 from dolfinx_tdbcur.method.error.budget import TIGHTEST
 from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 from dolfinx_tdbcur.method.reduced.model import ReducedModel
@@ -21,7 +22,8 @@ from dolfinx_tdbcur.method.reduced.residuals import SampledResiduals, empirical_
 TESTS = ("galerkin", "petrov-galerkin", "least-squares")
 """The equations: U^T r = 0; U^T A^-1 r = 0, with one sample's Jacobian A; or the least |P^T r|."""
 
-_NOMINATED = 25  # Rows to choose from, for each that is chosen. Neighbours would add little.
+# Rows to choose from, for each that is chosen. More would be neighbours, and add little.
+_NOMINATED = (8, 25)
 _RIDGES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)  # To try. A row's own noise, over its length.
 
 
@@ -152,12 +154,14 @@ def for_projection(own: Projection, extra: int, tests: str) -> Rows:
         tests: The equations that will be asked for first.
     """
     comm, image, count = own.setting.comm, image_of(own), own.size + extra
-    values, vectors = right_singular(comm, image)
+    values, vectors = roughly_singular(comm, image)
     if len(values) < max(own.size, 1) or not values[-1] > TIGHTEST * values[0]:
         return by_deim(own, extra, on_image=True)
     change = vectors / values
     block, layout = own.basis.space.block, own.basis.layout
-    drawn = layout.join(selection.nominate(comm, image, change, _NOMINATED * count // block))
+    # Each holds about 2 `count` residuals, and all together should take no more than `SMALL` / 2.
+    each = int(np.clip(SMALL // (32 * count**2), *_NOMINATED))
+    drawn = layout.join(selection.nominate(comm, image, change, each * count // block))
     nominated = drawn.reshape(-1, block).any(axis=1).repeat(block)[own.basis.rows]
     residuals = SampledResiduals(own, change, count)
     residuals.prepare({usual_tests(own), tests} - {"least-squares"}, image)
