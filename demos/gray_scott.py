@@ -65,9 +65,12 @@ problem = tdb.RandomProblem(
     petsc_options={"ksp_type": "gmres", "pc_type": "sor"},
 )
 
-# The paper's errors stay below 1e-5, with rank=tdb.RankBand(1e-12, 1e-11) in place of tol.
 # Among 32 samples of one parameter, fewer checks than usual are enough.
-options = {"scheme": scheme, "tol": 1e-5 if args.paper else 1e-6, "witnesses": 2, "screen": 8}
+options = {"scheme": scheme, "tol": 1e-6, "witnesses": 2, "screen": 8}
+if args.paper:
+    # To control the error takes about 12 of the 32 samples in full. With a given rank, as in the
+    # paper, it takes that many, and one more measures the error. The paper's stays below 1e-5.
+    options = {"scheme": scheme, "rank": 5, "witnesses": 1}
 start = time.perf_counter()
 solution = tdb.solve(problem, (0.0, end), 5.0, comm=world, progress=True, **options)
 seconds = time.perf_counter() - start
@@ -76,9 +79,9 @@ if args.compare:
     some = np.linspace(0, 32, 2 * args.compare + 1)[1::2].astype(int)
     run, in_full = (problem, (0.0, end), 5.0), {"scheme": scheme, "samples": some, "comm": world}
     exact = tdb.solve_full(*run, **in_full).final.to_dense()
-    # The timed run converges only as far as tol needs. More would flatter solve.
+    # The timed run converges only as far as an error of 1e-5 needs. More would flatter solve.
     start = time.perf_counter()
-    rival = tdb.solve_full(*run, newton_tol=options["tol"] / 100, **in_full)
+    rival = tdb.solve_full(*run, newton_tol=1e-7, **in_full)
     rival_seconds = (time.perf_counter() - start) * 32 / len(some)
 
     def true_error(states):

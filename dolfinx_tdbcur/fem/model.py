@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.blocks import cell_dofs
 from dolfinx_tdbcur.fem.columns import scaling
-from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.columns.system import work_of
 from dolfinx_tdbcur.fem.data import Data, copied, values_of
 from dolfinx_tdbcur.fem.form_factors import FormFactors

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.columns.linear_solvers import CHEAPER
+from dolfinx_tdbcur.fem.columns.linear.defaults import CHEAPER
 from dolfinx_tdbcur.fem.kernels.native import LANES
 from dolfinx_tdbcur.lowrank.layout import portion, stack
 from dolfinx_tdbcur.method.control import costs

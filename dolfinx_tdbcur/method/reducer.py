@@ -120,7 +120,7 @@ class Reducer:
         cheap = costs.solve(len(samples), 1) < TRAINING**2 * costs.solve(population, 1)
         room = math.sqrt(max(REPRODUCED**2 - assessor.estimate.excess**2, TRAINING**2))
         for share in (0.25, 0.5) if cheap else ():
-            count = costs.size + int(share * (len(rows.points) - costs.size))
+            count = max(costs.size + int(share * (len(rows.points) - costs.size)), 1)
             fewer = rows.model(self._tests, count=count, slack=self._slack)
             solved = fewer.solve(samples, rows.projection.history(samples), measured=False)
             if self._comm.bcast(assessor.errors.distance(solved) <= room):

@@ -14,16 +14,11 @@ from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.blocks import Blocks
 from dolfinx_tdbcur.fem.data import Data, Inputs, values_of
 from dolfinx_tdbcur.fem.equation import switched_by
-from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.results.files import figures, forms, storage
-from dolfinx_tdbcur.results.files.archive import Header
-from dolfinx_tdbcur.results.files.dof_order import DofOrder
-from dolfinx_tdbcur.results.files.shares import Divided
 from dolfinx_tdbcur.results.functional import Functional
 from dolfinx_tdbcur.results.points import Probes
-from dolfinx_tdbcur.results.pointwise import Max, Peak, max_of
+from dolfinx_tdbcur.results.pointwise import Max, Peak
 from dolfinx_tdbcur.results.reading import Evaluator, Terminal
 from dolfinx_tdbcur.results.spaces import require_unmapped
 from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
@@ -32,8 +27,6 @@ from dolfinx_tdbcur.results.tabulator import Bound, Tabulator
 # of terms that cancel whatever the state is. That is often exactly zero, so it is tried many times.
 _NUDGES = np.array([1e-6] * 2 + [1e-15] * 6)
 _SLOW = 2.0**-60  # A sigma so small that sigma (u - z) loses no digit of any rate.
-_PROBES = 3  # Made-up states in a fingerprint; all of them hardly give a value near zero.
-_MARGIN = 1e-9  # Above the round-off of another partition, as for the fingerprint of a problem.
 
 
 @dataclass(frozen=True)
@@ -61,7 +54,7 @@ def _at_points(probes: Probes, basis: np.ndarray) -> Evaluator:
 class Outputs:
     """The user's `outputs=`, checked and compiled. It is false if there are none.
 
-    All but `arrays`, `read` and `differs` is collective over the mesh.
+    All but `arrays` and `read` is collective over the mesh.
 
     Args:
         given: For each name, a scalar form, a `Max`, or points as `State.at` takes them.
@@ -70,13 +63,17 @@ class Outputs:
         staging: For forms that hold `Dt`.
 
     Attributes:
+        items: Each output, compiled, by its name.
+        late: The names of those that have no value before the first step.
+        keys: Where `Data` hold each function and constant that they read.
+        own: Those of these that the problem does not read.
         slots: Those of the known functions of a stage that the forms read.
         width: The number of components in a table.
         of_state: Whether each is a function of the state alone.
         part_names: The output of each *part*: the components whose errors count together. Those
             are all of an output, or of one field of a mixed space.
         owners: The part of each component.
-        recorded: If it was rebuilt, what `read` gave at each of the times given to `describe`.
+        recorded: If it was read from a file, what `read` gave at each of the stored times.
     """
 
     def __init__(
@@ -86,10 +83,10 @@ class Outputs:
         inputs: Inputs,
         staging: Staging | None = None,
     ) -> None:
-        self._blocks, self._inputs = Blocks.of(V), inputs
-        self._late: set[str] = set()  # Those that have no value before the first step.
-        self._parts: dict[str, Functional | Peak | Probes] = {}
-        self._keys: dict[Terminal, object] = {}  # Where `Data` hold what the forms read.
+        self.blocks, self.inputs = Blocks.of(V), inputs
+        self.late: set[str] = set()
+        self.items: dict[str, Functional | Peak | Probes] = {}
+        self.keys: dict[Terminal, object] = {}
         self._frozen: dict[object, str] = {}  # The output in whose `Dt` such a key stands.
         self._first: Data = {}
         self.recorded: list[Data] = []
@@ -98,9 +95,7 @@ class Outputs:
                 'outputs must map names to forms or points, as in {"mass": u * ufl.dx, "tip": '
                 f"[1.0, 0.5]}}, and not be a {type(given).__name__}."
             )
-        if given and any(
-            names != list(given) for names in self._blocks.comm.allgather(list(given))
-        ):
+        if given and any(names != list(given) for names in self.blocks.comm.allgather(list(given))):
             raise ValueError("The outputs' names, or their order, differ between MPI ranks.")
         for name, item in (given or {}).items():
             if not isinstance(name, str):
@@ -111,14 +106,14 @@ class Outputs:
                 if staging and isinstance(item, ufl.Form) and not item.arguments():
                     staged = staging(item)
                     item = staged.form
-                    self._late |= set() if staged.at_start else {name}
+                    self.late |= set() if staged.at_start else {name}
                     self._frozen |= {self._key(data): name for data in staged.frozen}
-                self._parts[name] = self._compiled(item, is_max=is_max)
+                self.items[name] = self._compiled(item, is_max=is_max)
             except (TypeError, ValueError) as error:
                 error.args = (f"Output {name!r}: {error}",)
                 raise
         known = {*inputs.copies, *inputs.stage_constants()}
-        self._own = [item for item in self._keys if item not in known]
+        self.own = [item for item in self.keys if item not in known]
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -127,7 +122,7 @@ class Outputs:
         self.part_names: list[str] = []
         self._switched: list[bool] = []
         owners, of_state, slots = list[int](), list[bool](), set[str]()
-        for name, part in self._parts.items():
+        for name, part in self.items.items():
             own = np.zeros(1, dtype=int)
             if isinstance(part, Probes):
                 own = np.tile(part.parts, len(part.table))
@@ -145,7 +140,7 @@ class Outputs:
         self._members = np.equal.outer(owners, range(len(self.part_names))).astype(float)
 
     def _compiled(self, item: object, *, is_max: bool) -> Functional | Peak | Probes:
-        blocks, inputs = self._blocks, self._inputs
+        blocks, inputs = self.blocks, self.inputs
         parts = item if isinstance(item, (list, tuple)) else ()
         numeric = not any(isinstance(part, (ufl.core.expr.Expr, ufl.Form)) for part in parts)
         if numeric and isinstance(item, (list, tuple, np.ndarray, numbers.Real)):
@@ -167,18 +162,18 @@ class Outputs:
 
     def _key(self, data: Terminal) -> object:
         """Return where `Data` hold something that a form reads, and note that it does."""
-        if data in self._inputs.stage_constants():
-            self._keys[data] = data
-        elif data not in self._keys:
-            self._keys[data] = self._inputs.copies.get(data, _private_key(data))
-        return self._keys[data]
+        if data in self.inputs.stage_constants():
+            self.keys[data] = data
+        elif data not in self.keys:
+            self.keys[data] = self.inputs.copies.get(data, _private_key(data))
+        return self.keys[data]
 
     def check_frozen(self, data: Data) -> None:
         """Refuse data in which anything inside a `Dt` differs from the first that were checked."""
         if not self._frozen:
             return
         self._first = self._first or data
-        with together(self._blocks.comm):
+        with together(self.blocks.comm):
             for key, name in self._frozen.items():
                 if not np.array_equal(data[key], self._first[key]):
                     raise ValueError(
@@ -188,25 +183,25 @@ class Outputs:
                     )
 
     def __bool__(self) -> bool:
-        return bool(self._parts)
+        return bool(self.items)
 
     @property
     def names(self) -> list[str]:
         """Their names."""
-        return list(self._parts)
+        return list(self.items)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the live, flat arrays of the user's data that only the outputs read."""
-        return [values_of(item) for item in self._own]
+        return [values_of(item) for item in self.own]
 
     def read(self) -> Data:
         """Return a copy of those as they stand, under private keys."""
-        return {self._keys[item]: values_of(item).copy() for item in self._own}
+        return {self.keys[item]: values_of(item).copy() for item in self.own}
 
     def named(self, table: np.ndarray) -> dict[str, np.ndarray]:
         """Return each output's values, (..., *its shape), from tables (..., components)."""
         found = {}
-        for name, part in self._parts.items():
+        for name, part in self.items.items():
             values, shape = table[..., self._columns[name]], ()
             if isinstance(part, Probes):
                 present, shape = part.present.ravel(), part.shape
@@ -218,7 +213,7 @@ class Outputs:
         """Return the tables, (*shape, components), of what `named` gave."""
         parts = [
             np.where(part.present.ravel() if isinstance(part, Probes) else True, values, 0)
-            for part, values in ((p, named[k].reshape(*shape, -1)) for k, p in self._parts.items())
+            for part, values in ((p, named[k].reshape(*shape, -1)) for k, p in self.items.items())
         ]
         return np.concatenate([np.zeros((*shape, 0)), *parts], axis=-1)
 
@@ -229,18 +224,18 @@ class Outputs:
     def worst(self, values: np.ndarray) -> dict[str, float]:
         """Return the largest of each output's values, given one for each part."""
         names = np.array(self.part_names, dtype=object)
-        return {name: float(values[names == name].max(initial=0)) for name in self._parts}
+        return {name: float(values[names == name].max(initial=0)) for name in self.items}
 
     def tabulator(self, basis: np.ndarray, times: Sequence[Data]) -> Tabulator:
         """Return the outputs of samples in a basis (owned, m), given all the data of some times."""
-        data = [{item: one[key] for item, key in self._keys.items()} for one in times]
+        data = [{item: one[key] for item, key in self.keys.items()} for one in times]
         bound = [
             Bound(self._columns[name], _at_points(part, basis), collective=False)
             if isinstance(part, Probes)
             else Bound(self._columns[name], part.on(basis, data), part.collective)
-            for name, part in self._parts.items()
+            for name, part in self.items.items()
         ]
-        size, comm = basis.shape[1], self._blocks.comm
+        size, comm = basis.shape[1], self.blocks.comm
         return Tabulator(comm, bound, self.slots, size, len(times), self.width)
 
     def of_vectors(
@@ -256,8 +251,8 @@ class Outputs:
         self, data: Data, state: np.ndarray, parameters: np.ndarray, least: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """Return the size of each part's terms: its change if each DOF changes by its own size."""
-        data = self._inputs.of_stage(_SLOW, (1.0,), (0.0,)) | data
-        random, nudges = np.random.default_rng(self._blocks.comm.rank), _NUDGES[:, None]
+        data = self.inputs.of_stage(_SLOW, (1.0,), (0.0,)) | data
+        random, nudges = np.random.default_rng(self.blocks.comm.rank), _NUDGES[:, None]
         moves = nudges * random.uniform(-1, 1, (len(nudges), len(state))) * (np.abs(state) + least)
         states = np.vstack([state, state + moves])
         past = np.tile(state, (len(self.slots), len(states), 1))
@@ -274,7 +269,7 @@ class Outputs:
         There is one basis for the state, and one for its rate if it has one. The state before the
         first is the first itself, and a `Dt` that the initial data do not give is NaN.
         """
-        data = data | self._inputs.of_stage(_SLOW, (1.0,), (0.0,))
+        data = data | self.inputs.of_stage(_SLOW, (1.0,), (0.0,))
         tabulate = self.tabulator(np.hstack(bases if self.slots else bases[:1]), [data])
 
         def table(entries: Sequence[np.ndarray], parameters: np.ndarray) -> np.ndarray:
@@ -285,7 +280,7 @@ class Outputs:
                 known = {"z": rest - speed / _SLOW, "v": speed}
                 past = np.array([known.get(slot, rest) for slot in self.slots])
             result = tabulate(0, state, parameters, past)
-            for name in self._late:
+            for name in self.late:
                 result[:, self._columns[name]] = np.nan
             return result
 
@@ -297,118 +292,6 @@ class Outputs:
         """Return the table of the initial state and its rate; see `starting`."""
         table = self.starting([entry.basis for entry in entries], data)
         return table([entry.coefficients for entry in entries], parameters)
-
-    def _present(self) -> Data:
-        return {key: values_of(item).copy() for item, key in self._keys.items()}
-
-    def fingerprint(self, data: Data | None = None) -> Header:
-        """Return what tells these outputs from others, in any partition; see `differs`.
-
-        That is their values at made-up states, with `data` or else the user's present ones, and
-        the numbers in them, which may act only at other states.
-        """
-        if not self:
-            return {}
-        order, data = DofOrder(self._blocks), data or self._present()
-        rough = [
-            order.from_reference_cells(1 + figures.scattered(order.share, k) / 4)
-            for k in range(_PROBES)
-        ]
-        parameters = self._inputs.parameters[np.arange(_PROBES) % len(self._inputs.parameters)]
-        result = {}
-        data = data | self._inputs.of_stage(1.0, (1.0,), (0.0,))
-        past = np.array([np.roll(np.eye(_PROBES), 1, axis=0)] * len(self.slots))
-        table = self.tabulator(np.column_stack(rough), [data])(0, np.eye(_PROBES), parameters, past)
-        for name, values in self.named(table).items():
-            part, found = self._parts[name], [1.0]  # UFL adds and drops factors of 1 and -1.
-            if not isinstance(part, Probes):
-                for form in (settled(form) for form, _ in part.parts):  # As `describe` stores it.
-                    found += map(float, ufl.algorithms.extract_type(form, ufl.classes.RealValue))
-                    constants = [c for c in form.constants() if c in self._keys]
-                    found += [x for c in constants for x in data[self._keys[c]]]
-            result[name] = {
-                "shape": list(values.shape[1:]),
-                "values": figures.figure(values),
-                "numbers": [figures.figure(np.abs([x])) for x in found],
-            }
-        return self._blocks.comm.bcast(result)
-
-    @staticmethod
-    def differs(stored: Header, mine: Header) -> str | None:
-        """Say how two fingerprints differ beyond round-off, if they do."""
-        if set(stored) != set(mine):
-            return f"other outputs: {list(stored) or 'none'}, not {list(mine) or 'none'}"
-        for name, old in stored.items():
-            if not (
-                old["shape"] == mine[name]["shape"]
-                and figures.agree(old["values"], mine[name]["values"], _MARGIN)
-                and figures.agree_as_sets(old["numbers"], mine[name]["numbers"], _MARGIN)
-            ):
-                return f"another form or point for the output {name!r}"
-        return None
-
-    def describe(
-        self, times: Sequence[Data] = ()
-    ) -> tuple[Header, dict[str, np.ndarray | Divided]]:
-        """Return the JSON and the arrays of a file, for `rebuilt`.
-
-        Args:
-            times: The data of some times. What only the outputs read is stored from those, or
-                else as it stands.
-
-        Raises:
-            ValueError: A form holds something that cannot be stored.
-        """
-        times = times or [self.read()]
-        own = {item: [data[self._keys[item]] for data in times] for item in self._own}
-        writer = forms.Writer(self._blocks, self._inputs, own)
-        parts: list[Header] = []
-        for name, part in self._parts.items():
-            if isinstance(part, Probes):
-                several = not part.single
-                parts.append({"name": name, "points": writer.add(part.table), "several": several})
-                continue
-            try:
-                flags = {"late": name in self._late, "max": isinstance(part, Peak)}
-                parts.append({"name": name, "form": writer.form(part), **flags})
-            except ValueError as error:
-                error.args = (f"Output {name!r} cannot be saved with a model: {error}",)
-                raise
-        header = {"parts": parts, "own": writer.own, "times": len(times)}
-        names = [name.removeprefix(forms.FOLDER) for name in writer.arrays]
-        return header | {"arrays": names}, writer.arrays
-
-    @classmethod
-    def rebuilt(
-        cls, header: Header, file: storage.Reader, V: fem.FunctionSpace | Blocks, inputs: Inputs
-    ) -> Outputs:
-        """Return the outputs that `describe` gave, for the same problem on any partition.
-
-        The file holds their arrays. `read` gives the data of the first time.
-        """
-        given, blocks = dict[str, object](), Blocks.of(V)
-        try:
-            reader = forms.Reader(blocks, inputs, header["own"], file)
-            for part in header["parts"]:
-                if "form" in part:
-                    form = reader.form(part["form"])
-                    given[part["name"]] = max_of(form) if part.get("max") else form
-                else:
-                    table = reader.array(part["points"])
-                    lone = table[0, 0] if blocks.spaces[0].mesh.geometry.dim == 1 else table[0]
-                    given[part["name"]] = table if part["several"] else lone
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"The stored outputs are damaged, or do not fit this problem ({error!r}). State "
-                "the problem as the run that wrote them did."
-            ) from None
-        outputs = cls(given, V, inputs)
-        outputs._late = {part["name"] for part in header["parts"] if part.get("late")}
-        outputs.recorded = [
-            {outputs._keys[item]: reader.own[item][k] for item in outputs._own}
-            for k in range(header["times"])
-        ]
-        return outputs
 
 
 def _private_key(item: Terminal) -> object:

@@ -17,8 +17,8 @@ from dolfinx_tdbcur.errors import AccuracyWarning, SampleError, attach, caller_l
 from dolfinx_tdbcur.inputs.laws.draws import sampling_of
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.lowrank.selection import locate
+from dolfinx_tdbcur.method.completion import Compressed
 from dolfinx_tdbcur.method.control.step_size import Steering, at_floor
-from dolfinx_tdbcur.method.integrator import Compressed
 from dolfinx_tdbcur.method.steps import Carried, Complaint, Method, Step
 from dolfinx_tdbcur.problem.statement import Statement
 from dolfinx_tdbcur.results.functional import Origin

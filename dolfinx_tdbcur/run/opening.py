@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
+from dolfinx_tdbcur.method.completion import Compressed
 from dolfinx_tdbcur.method.control import machine
 from dolfinx_tdbcur.method.control.memory import Memory
 from dolfinx_tdbcur.method.control.step_size import Navigator, Steering
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
 from dolfinx_tdbcur.method.initial import finite_columns
-from dolfinx_tdbcur.method.integrator import Compressed
 from dolfinx_tdbcur.method.steps import Carried, Complaint, Method
 from dolfinx_tdbcur.problem.initial import InitialMatrix
 from dolfinx_tdbcur.problem.random_problem import statement_of

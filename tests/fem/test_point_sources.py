@@ -16,6 +16,7 @@ import dolfinx_tdbcur as tdb
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur._environment import DOLFINX_VERSION
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.results.files import stored_outputs
 from dolfinx_tdbcur.results.outputs import Outputs
 
 HAS_VERTICES = DOLFINX_VERSION >= (0, 10)
@@ -55,7 +56,9 @@ def check_solves(comm, tagged, ghosts=mesh.GhostMode.shared_facet):
     wanted += values[:, corners].sum(axis=1)
     form, inputs = xi[0] * case.u**2 * dP(1) + case.u * ufl.dP, record_of(problem).inputs
     np.testing.assert_allclose(solution.final.functional(form, case.u), wanted)
-    outputs = rebuilt(*Outputs({"a": form}, case.V, inputs).describe(), case.V, inputs)
+    outputs = rebuilt(
+        *stored_outputs.describe(Outputs({"a": form}, case.V, inputs)), case.V, inputs
+    )
     factors = record_of(solution.final).factors
     found = outputs.named(
         outputs.tabulator(factors.basis, [{}])(0, factors.coefficients, inputs.parameters, None)

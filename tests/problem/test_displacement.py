@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import small_loops as loops
@@ -129,3 +130,16 @@ def test_a_field_with_a_piola_map_is_taken_on_each_samples_mesh_or_refused(tmp_p
     ):
         with pytest.raises(ValueError, match="depend on each sample's mesh"):
             call()
+
+
+def test_a_mapped_tensor_in_a_mixed_space_is_refused():
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    parts = [basix.ufl.element(family, "triangle", 1) for family in ("Regge", "Lagrange")]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    w, c = fem.Function(W), fem.Constant(msh, 0.0)
+    F = (inner(w, ufl.TestFunction(W)) - ufl.TestFunctions(W)[1]) * dx
+    moved_by = c * ufl.SpatialCoordinate(msh)
+    with pytest.raises(ValueError, match="cannot move a function on"):
+        tdb.solve(
+            tdb.RandomProblem(F, w, samples={c: [0.1, 0.2]}, steady=True, displacement=moved_by)
+        )

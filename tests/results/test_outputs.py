@@ -22,6 +22,7 @@ from stored_outputs import read, rebuilt, write
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of
+from dolfinx_tdbcur.results.files import stored_outputs
 from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.tabulator import OwnTables
 
@@ -108,7 +109,12 @@ def assert_equal_plain(case, outputs, times):
 def check_and_write(case, path):
     outputs = Outputs(case.given, case.V, case.inputs)
     times = [case.inputs.read(t, outputs.read) for t in TIMES]
-    write(path, case.V, outputs.describe(times), fingerprint=outputs.fingerprint(times[0]))
+    write(
+        path,
+        case.V,
+        stored_outputs.describe(outputs, times),
+        fingerprint=stored_outputs.fingerprint(outputs, times[0]),
+    )
     assert_equal_plain(case, outputs, times)
 
 
@@ -117,7 +123,10 @@ def read_and_check(case, path):
     times = [
         case.inputs.read(t, dict) | own for t, own in zip(TIMES, outputs.recorded, strict=True)
     ]
-    assert Outputs.differs(header["fingerprint"], outputs.fingerprint(times[0])) is None
+    assert (
+        stored_outputs.differs(header["fingerprint"], stored_outputs.fingerprint(outputs, times[0]))
+        is None
+    )
     assert_equal_plain(case, outputs, times)
 
 
@@ -151,13 +160,17 @@ def test_a_solve_leaves_the_data_of_outputs_alone(case):
 def test_no_outputs(case):
     for given in (None, {}):
         outputs = Outputs(given, case.V, case.inputs)
-        assert not outputs and (outputs.arrays(), outputs.read(), outputs.fingerprint()) == (
+        assert not outputs and (
+            outputs.arrays(),
+            outputs.read(),
+            stored_outputs.fingerprint(outputs),
+        ) == (
             [],
             {},
             {},
         )
         assert outputs.tabulator(case.basis, [{}])(0, COEFFICIENTS, PARAMETERS.T, None).size == 0
-        assert not rebuilt(*outputs.describe(), case.V, case.inputs)
+        assert not rebuilt(*stored_outputs.describe(outputs), case.V, case.inputs)
 
 
 def test_fingerprints_tell_outputs_apart(case):
@@ -165,9 +178,11 @@ def test_fingerprints_tell_outputs_apart(case):
     hot = [ufl.conditional(p > limit, p, 0) * ds(1) for limit in (300, 400)]
     givens = [{}, {"b": p * ds(1)}, *({"a": a} for a in (p * ds(1), p * ds(0), *hot))]
     givens += [{"a": points} for points in ([0.5, 0.5], [[0.5, 0.5]], [0.5, 0.501])]
-    prints = [Outputs(given, case.V, case.inputs).fingerprint() for given in givens]
+    prints = [stored_outputs.fingerprint(Outputs(given, case.V, case.inputs)) for given in givens]
     for i, one in enumerate(json.loads(json.dumps(prints))):
-        assert [k for k, other in enumerate(prints) if not Outputs.differs(one, other)] == [i]
+        assert [k for k, other in enumerate(prints) if not stored_outputs.differs(one, other)] == [
+            i
+        ]
 
 
 def test_bad_outputs(case):
@@ -203,8 +218,10 @@ def test_what_cannot_be_stored_or_rebuilt_is_refused(case):
     ]:
         outputs = Outputs({"a": data * case.p * ufl.dx}, case.V, case.inputs)
         with pytest.raises(ValueError, match=f"Output 'a' cannot be saved.*{text}"):
-            outputs.describe()
-    header, arrays = Outputs({"flux": case.forms["flux"]}, case.V, case.inputs).describe()
+            stored_outputs.describe(outputs)
+    header, arrays = stored_outputs.describe(
+        Outputs({"flux": case.forms["flux"]}, case.V, case.inputs)
+    )
     for old, new in [("Exp", "exec"), ("Exp", "MathFunction"), ('"input", 1', '"input", 3')]:
         with pytest.raises(ValueError, match="damaged, or do not fit"):
             rebuilt(json.loads(json.dumps(header).replace(old, new)), arrays, case.V, case.inputs)
@@ -223,7 +240,7 @@ def rod():
 def test_memory_is_bounded_and_only_that_of_the_patch(rod, measure, share, most):
     u, xi, inputs, x = rod
     outputs = Outputs({"a": xi * u**2 * measure, "end": 1.0}, u.function_space, inputs)
-    outputs = rebuilt(*outputs.describe(), u.function_space, inputs)
+    outputs = rebuilt(*stored_outputs.describe(outputs), u.function_space, inputs)
     bound, levels = outputs.tabulator(x, [{}]), np.linspace(1, 2, 1001)
     tracemalloc.start()
     values = outputs.named(bound(0, levels[None], 3 * levels[:, None], None))

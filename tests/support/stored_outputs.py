@@ -4,9 +4,8 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from dolfinx_tdbcur.results.files import storage
+from dolfinx_tdbcur.results.files import storage, stored_outputs
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
-from dolfinx_tdbcur.results.outputs import Outputs
 
 
 def write(path, V, described, **more):
@@ -17,7 +16,7 @@ def write(path, V, described, **more):
 
 def read(path, V, inputs):
     with contextlib.closing(storage.Reader(path, DofOrder(V))) as file:
-        return Outputs.rebuilt(file.header["outputs"], file, V, inputs), file.header
+        return stored_outputs.rebuilt(file.header["outputs"], file, V, inputs), file.header
 
 
 def rebuilt(header, arrays, V, inputs):

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
+from dolfinx_tdbcur.fem.columns.linear.updates import UpdateSolver
 from dolfinx_tdbcur.fem.columns.newton import Newton
 from dolfinx_tdbcur.fem.columns.strategies import strategies
 from dolfinx_tdbcur.fem.columns.system import System
@@ -29,7 +30,7 @@ _DIFFERENCE = 1e-6  # The step of a finite difference, in the units of the field
 
 
 def is_straight(
-    system: System, solver: Newton, u: np.ndarray, before: np.ndarray, tol: float
+    system: System, solver: UpdateSolver, u: np.ndarray, before: np.ndarray, tol: float
 ) -> bool:
     """Tell whether a stage is nearly linear between its solution `u` and the state before.
 
@@ -63,7 +64,7 @@ def condition(system: System, inverse: Callable[[np.ndarray], np.ndarray]) -> fl
     return np.inf if np.isnan(length) else length
 
 
-def resolves_constants(system: System, solver: Newton, u: np.ndarray) -> bool:
+def resolves_constants(system: System, solver: UpdateSolver, u: np.ndarray) -> bool:
     """Tell whether weakly held constants explain the condition number, and the factors serve them.
 
     Round-off in the entries of a matrix partly cancels, so LU often does better than that number.
@@ -88,7 +89,7 @@ def is_singular(system: System) -> bool:
     try:
         if not np.isfinite(system.matrix.norm()):
             return False
-        return not solver.factorise() or condition(system, solver.inverse) >= SINGULAR
+        return not solver.linear.factorise() or condition(system, solver.linear.inverse) >= SINGULAR
     finally:
         solver.destroy()
 
@@ -106,7 +107,7 @@ def lacks_level(system: System, u: np.ndarray) -> bool:
     )
 
 
-def imbalance(system: System, solver: Newton, u: np.ndarray) -> tuple[np.ndarray, float]:
+def imbalance(system: System, solver: UpdateSolver, u: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the even sink that the equations at the pins call for, and its relative effect.
 
     It is the Lagrange multiplier of the condition that each free constant's mean is zero.

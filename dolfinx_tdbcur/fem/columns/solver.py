@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 
 from dolfinx_tdbcur.fem.columns import diagnosis
-from dolfinx_tdbcur.fem.columns.frozen import FrozenJacobian
-from dolfinx_tdbcur.fem.columns.linear_solvers import Choice, Kind, LinearSolver, Options
+from dolfinx_tdbcur.fem.columns import findings as texts
+from dolfinx_tdbcur.fem.columns.findings import Findings, StageFailure
+from dolfinx_tdbcur.fem.columns.linear.defaults import Choice, Kind, LinearSolver, Options
+from dolfinx_tdbcur.fem.columns.linear.frozen import FrozenJacobian
 from dolfinx_tdbcur.fem.columns.newton import Matrix, Newton
 from dolfinx_tdbcur.fem.columns.strategies import names_solver, strategies
 from dolfinx_tdbcur.fem.columns.system import System
@@ -22,99 +23,6 @@ _NOISE_MARGIN = 10.0  # Round-off is measured once, and differs among samples an
 _BALANCINGS = 3  # Each gains the digits of a finite difference.
 # Scales that keep a matrix symmetric weigh each field by its energy, and so hide far smaller ones.
 _ALIKE = 1e3
-_SINGULAR = (
-    "its Jacobian is singular",
-    "Look for a field, or a part of the mesh, that no condition or term holds in place, such as a "
-    "body that is free to turn; for an equation that repeats another; and for a pair of elements "
-    "that is not stable. A term that is below the round-off of the others holds nothing, as with "
-    "the mass in a very long step",
-)
-_SHORT = (
-    "The petsc_options stopped Newton's method before it was as accurate as this run needs, and it "
-    "did not converge further. Tighten or remove their tolerances, or try a smaller dt."
-)
-_UNBALANCED = (
-    "The Jacobian is singular, since a field is fixed only up to a constant, and the data do not "
-    "balance, so the equations have no solution. The net source or inflow was taken out. Make it "
-    "zero, or give that field a Dirichlet condition or an open boundary."
-)
-_ILL_CONDITIONED = (
-    "The Jacobian is nearly singular, and round-off leaves a relative error of about {:.0e} in the "
-    "samples that are solved in full. Take shorter steps, lessen the contrast in the coefficients "
-    "or the cells, or hold the field more firmly."
-)
-_RELEASED = (
-    "The Jacobian is singular to working precision: the terms that fix a field's constant, such as "
-    "its mass or a loss, are below the round-off of the others. That field's mean was kept as it "
-    "was, which may be wrong. Take shorter steps, lessen the contrast in the coefficients or the "
-    "cells, or give the field a Dirichlet condition."
-)
-_NOT_UNIQUE = (
-    "The Jacobian is singular, since nothing fixes the level of a field on which the coefficients "
-    "depend. The result is one solution of many. Give that field a Dirichlet condition."
-)
-_UNSOLVED = (
-    "The linear solver failed on the Jacobian that weighs the samples' residuals, so samples with "
-    "large errors may have been overlooked. The validation samples are not affected. Choose a "
-    "stronger preconditioner in petsc_options, or leave the choice to the package; if you did, "
-    "look for a state at which the Jacobian is singular."
-)
-
-
-class StageFailure(Exception):
-    """No strategy solved the stage. The arguments are the cause and, if it is special, a remedy."""
-
-
-@dataclass
-class Findings:
-    """What some solves have shown.
-
-    Attributes:
-        iterations: Newton iterations.
-        stages: Stages solved.
-        bent: The stages that are too far from linear for any shortcut.
-        noise: For each calibration, the norm below which each field is round-off.
-        complaints: The text of each kind of warning that is due.
-        pins: Those of the constants that were free.
-        constraints: The fields with zeros on the Jacobian's diagonal.
-        work: An estimate of the nanoseconds that they took, from counts,
-        factorisation: and that one factorisation takes.
-        inherited: For each sample, the norm of the round-off that each field has from other solves.
-        parts: Those of each solve or assignment in a step, until `StepSolver.merged` joins them.
-    """
-
-    iterations: int = 0
-    stages: int = 0
-    bent: list[Data] = field(default_factory=list)
-    noise: list[np.ndarray] = field(default_factory=list)
-    complaints: dict[str, str] = field(default_factory=dict)
-    pins: set[object] = field(default_factory=set)
-    constraints: set[int] = field(default_factory=set)
-    work: float = 0.0
-    factorisation: float = 0.0
-    inherited: list[np.ndarray] = field(default_factory=list)
-    parts: dict[int, Findings] = field(default_factory=dict)
-
-    @classmethod
-    def of_all(cls, parts: list[Findings]) -> Findings:
-        """Return the sum of several, but for their bent stages."""
-        return cls(
-            sum(part.iterations for part in parts), sum(part.stages for part in parts), [],
-            [noise for part in parts for noise in part.noise],
-            {kind: text for part in parts for kind, text in part.complaints.items()},
-            set().union(*(part.pins for part in parts)),
-            set().union(*(part.constraints for part in parts)), sum(part.work for part in parts),
-            max(part.factorisation for part in parts),
-        )  # fmt: skip
-
-    @property
-    def usual_noise(self) -> np.ndarray:
-        """The median of `noise`."""
-        return np.median(self.noise, axis=0)
-
-    def is_bent(self, data: Data) -> bool:
-        """Tell whether a stage is among `bent`, in any part."""
-        return any(data is other for own in (self, *self.parts.values()) for other in own.bent)
 
 
 class ColumnSolver:
@@ -190,7 +98,7 @@ class ColumnSolver:
         own = system.linear and not system.uniform
         if sample != self._sample and lasting and own:
             for solver in self._solvers.values():
-                solver.stale = True
+                solver.linear.stale = True
         self._data, self._sample, self._tol = data, sample, tol
         with np.errstate(all="ignore"):
             if self._calibrated and system.find_floating(before):
@@ -201,7 +109,7 @@ class ColumnSolver:
                 u = self._shortcut(guess, before)
             u = self._balanced(u, before) if system.floating else u
         findings.stages, findings.work = findings.stages + 1, findings.work + system.work - work
-        findings.factorisation = self._last.factorisation
+        findings.factorisation = self._last.linear.factorisation
         return u
 
     def frozen(
@@ -223,7 +131,7 @@ class ColumnSolver:
             choice.symmetric = self._choices[kind].symmetric
             choice.compress(wanted=compressed)
         self._frozen = FrozenJacobian(
-            system, self._options, choice, lambda: self.complaints.update(duals=_UNSOLVED)
+            system, self._options, choice, lambda: self.complaints.update(duals=texts.UNSOLVED)
         )
         self._scale(state, choice, scaled=self._ways.finishing.scaled)
         self._frozen.freeze()
@@ -255,24 +163,24 @@ class ColumnSolver:
         """Meet the equations that the pins replaced, and put the free constants' means at zero."""
         system, comm = self.system, self.system.space.comm
         for _ in range(_BALANCINGS):
-            sink, effect = diagnosis.imbalance(system, self._last, u)
+            sink, effect = diagnosis.imbalance(system, self._last.linear, u)
             if not effect > self._tol:
                 break
             if effect > _SOUND_DATA:
-                self.findings.complaints["balance"] = _UNBALANCED
+                self.findings.complaints["balance"] = texts.UNBALANCED
             system.sink = system.sink + sink
             u = self._plain(u)
         # In div(k(u) grad(u)), a shift goes unnoticed at a uniform start but not at the solution.
         free = system.floating if system.linear else system.unnoticed(system.floating, u)
         for level in system.floating:
             if level in system.released:
-                self.findings.complaints["released"] = _RELEASED
+                self.findings.complaints["released"] = texts.RELEASED
                 u = before + level.centred(comm, (u - before)[:, None])[:, 0]
             elif level in free:
                 self.findings.pins.add(level.pin)
                 u = level.centred(comm, u[:, None])[:, 0]
             else:
-                self.findings.complaints["unique"] = _NOT_UNIQUE
+                self.findings.complaints["unique"] = texts.NOT_UNIQUE
         return u
 
     def _shortcut(self, guess: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -280,11 +188,15 @@ class ColumnSolver:
         if self._ways.tuned.scaled:
             u = self._attempt("tuned", guess, lag=True)
             good = u is not None and self._last.accurate
-            if u is not None and good and diagnosis.is_straight(system, self._last, u, before, tol):
+            if (
+                u is not None
+                and good
+                and diagnosis.is_straight(system, self._last.linear, u, before, tol)
+            ):
                 return u
         self._borrow = False
         u = self._plain(before)
-        if not diagnosis.is_straight(system, self._last, u, before, tol):
+        if not diagnosis.is_straight(system, self._last.linear, u, before, tol):
             self.findings.bent.append(self._data)
         return u
 
@@ -294,7 +206,7 @@ class ColumnSolver:
         if foreign and system.space.fields > 1 and not system.linear:
             self._calibrated = None  # What is round-off in another sample may count in this.
         for way in ("tuned", "pivoting", "line_search", "direct"):
-            if way == "direct" and (self._last.factorises or not system.round_off):
+            if way == "direct" and (self._last.linear.factorises or not system.round_off):
                 break
             u = self._attempt(way, before)
             if u is None and self._last.failed_linearly:
@@ -310,7 +222,7 @@ class ColumnSolver:
         if not (diagnosis.is_singular(system) or diagnosis.lacks_level(system, before)):
             raise StageFailure(causes["pivoting"])
         if not system.release(before):
-            raise StageFailure(*_SINGULAR)
+            raise StageFailure(*texts.SINGULAR)
         return self._plain(before)
 
     def _by_later_solvers(self, way: str, before: np.ndarray) -> np.ndarray | None:
@@ -330,7 +242,7 @@ class ColumnSolver:
         better = self._attempt("finishing", u)
         if better is not None or self.system.condition >= diagnosis.SINGULAR:
             return better
-        self.findings.complaints["options"], self._calibrated = _SHORT, None
+        self.findings.complaints["options"], self._calibrated = texts.SHORT, None
         return u
 
     def _attempt(self, way: str, start: np.ndarray, *, lag: bool = False) -> np.ndarray | None:
@@ -344,11 +256,11 @@ class ColumnSolver:
             else:
                 u = self._run(way, u, self._calibrate(u, way), lag)
         doubtful = new or system.round_off or self._last.noise is not None
-        if u is not None and self._last.factorises and doubtful:
+        if u is not None and self._last.linear.factorises and doubtful:
             known = system.round_off
-            system.condition = diagnosis.condition(system, self._last.inverse)
+            system.condition = diagnosis.condition(system, self._last.linear.inverse)
             singular = system.condition >= diagnosis.SINGULAR
-            if singular and not diagnosis.resolves_constants(system, self._last, u):
+            if singular and not diagnosis.resolves_constants(system, self._last.linear, u):
                 u = None  # LU may pass over a pivot of mere round-off, and give one of many.
             elif not known and system.round_off > self._tol:
                 matrix = "none"  # A small residual proved less than it seemed to.
@@ -371,7 +283,7 @@ class ColumnSolver:
         sizes = system.space.field_rms(u) * system.space.volumes
         error = min(np.max(noise / sizes, where=noise > 0, initial=0), system.round_off)
         if error > max(self._tol, _BLURRED):
-            findings.complaints["round-off"] = _ILL_CONDITIONED.format(error)
+            findings.complaints["round-off"] = texts.ILL_CONDITIONED.format(error)
 
     def _calibrate(self, u: np.ndarray, way: str) -> Matrix:
         scaled = getattr(self._ways, way).scaled
@@ -383,9 +295,9 @@ class ColumnSolver:
         units, before = self.system.scales.units, self._shares
         self._shares = (units / units.max()).tolist()
         for solver in self._solvers.values():
-            solver.stale = True
+            solver.linear.stale = True
             # Its interpolation holds the rigid motions in the old units.
-            solver.broken |= solver.has_hierarchy and self._shares != before
+            solver.broken |= solver.linear.has_hierarchy and self._shares != before
         return "current"
 
     def _matrix(self) -> Matrix:
@@ -414,11 +326,11 @@ class ColumnSolver:
         u = solver.solve(start, self._tol, matrix, lag=lag)
         self.findings.iterations += solver.snes.getIterationNumber()
         self._borrow &= not solver.misled
-        if choice and solver.unsymmetric:
+        if choice and solver.linear.unsymmetric:
             choice.symmetric = False
             return self._run(way, start, self._calibrate(start, way), lag)
         if choice and u is not None:
-            choice.count(solver.usage)
+            choice.count(solver.linear.usage)
         return u
 
     def _release(self, successor: LinearSolver | None) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.blocks import cell_dofs
-from dolfinx_tdbcur.fem.columns.linear_solvers import LinearSolver, Options, pivoting
+from dolfinx_tdbcur.fem.columns.linear.defaults import LinearSolver, Options, pivoting
 from dolfinx_tdbcur.fem.space import Space
 
 EXACT = ("lu", "cholesky", "redundant")

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem.columns import null_space, scaling
 from dolfinx_tdbcur.fem.columns.assembly import VectorAssembler, extra_work, matrix_assembler
-from dolfinx_tdbcur.fem.columns.linear_solvers import Options
-from dolfinx_tdbcur.fem.columns.linear_work import Size
+from dolfinx_tdbcur.fem.columns.linear.defaults import Options
+from dolfinx_tdbcur.fem.columns.linear.work import Size
 from dolfinx_tdbcur.fem.columns.null_space import Level
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.equation import Equation

@@ -26,6 +26,18 @@ _OF_THE_CELL = (
 )  # fmt: skip
 
 
+def _is_unmapped(element: Any) -> bool:
+    pullback = element.pullback
+    return bool(pullback.is_identity or isinstance(pullback, ufl.pullback.SymmetricPullback))
+
+
+def _immovable(element: Any) -> ValueError:
+    return ValueError(
+        f"displacement= cannot move a function on {element}. Use Lagrange, Nedelec or "
+        "Raviart-Thomas elements, or write the map into the form."
+    )
+
+
 class Shape:
     """The map x + d, for a function d on the element of its mesh."""
 
@@ -40,7 +52,7 @@ class Shape:
     def _piola(self, element: Any, value: classes.Expr, *, back: bool = False) -> classes.Expr:
         """Map an element's value from this mesh to the moved one, or `back`, for equal DOFs."""
         pullback = element.pullback
-        if pullback.is_identity:
+        if _is_unmapped(element):
             return value
         if element.is_mixed:
             entries: list[classes.Expr] = []
@@ -49,6 +61,8 @@ class Shape:
                 own = [value[len(entries) + k] for k in range(math.prod(shape))]
                 if len(shape) == 1:
                     own = list(self._piola(part, ufl.as_vector(own), back=back))
+                elif not _is_unmapped(part):
+                    raise _immovable(part)
                 entries += own
             return ufl.as_vector(entries)
         F, inverse = (self._inverse, self._F) if back else (self._F, self._inverse)
@@ -56,12 +70,7 @@ class Shape:
             return ufl.dot(value, inverse)
         if isinstance(pullback, ufl.pullback.ContravariantPiola):
             return ufl.dot(value, F.T) / ufl.det(F)
-        if isinstance(pullback, ufl.pullback.SymmetricPullback):
-            return value
-        raise ValueError(
-            f"displacement= cannot move a function on {element}. Use Lagrange, Nedelec or "
-            "Raviart-Thomas elements, or write the map into the form."
-        )
+        raise _immovable(element)
 
     def _geometry(self, node: classes.GeometricQuantity) -> classes.Expr:
         if isinstance(node, classes.SpatialCoordinate):

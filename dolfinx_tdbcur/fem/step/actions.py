@@ -9,8 +9,9 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.columns import scaling
 from dolfinx_tdbcur.fem.columns.assembly import VectorAssembler, extra_work
-from dolfinx_tdbcur.fem.columns.linear_work import LinearWork
-from dolfinx_tdbcur.fem.columns.solver import ColumnSolver, Findings, StageFailure
+from dolfinx_tdbcur.fem.columns.findings import Findings, StageFailure
+from dolfinx_tdbcur.fem.columns.linear.work import LinearWork
+from dolfinx_tdbcur.fem.columns.solver import ColumnSolver
 from dolfinx_tdbcur.fem.columns.system import CALL, System
 from dolfinx_tdbcur.fem.equation import Equation, Solving
 from dolfinx_tdbcur.fem.step.discretisation import Discretisation

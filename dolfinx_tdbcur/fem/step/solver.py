@@ -6,9 +6,9 @@ import itertools
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.columns.guesses import Misses
 from dolfinx_tdbcur.fem.columns.scaling import NOISE
-from dolfinx_tdbcur.fem.columns.solver import Findings
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.equation import Assigning, Solving
 from dolfinx_tdbcur.fem.step.actions import Assignment, Diagonal, Solve

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.layout import together
 from dolfinx_tdbcur.lowrank.selection import spread_out

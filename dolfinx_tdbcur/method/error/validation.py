@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.method.error.budget import POD, STALE, TIGHTEST
 from dolfinx_tdbcur.method.error.estimate import DOUBT
 from dolfinx_tdbcur.method.error.norms import Norm, field_sizes, rms

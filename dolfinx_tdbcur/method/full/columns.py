@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_tdbcur.errors import SampleError
-from dolfinx_tdbcur.fem.columns.solver import Findings, StageFailure
+from dolfinx_tdbcur.fem.columns.findings import Findings, StageFailure
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors
 from dolfinx_tdbcur.lowrank.layout import stack, together, total

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.fem.model import Model
 from dolfinx_tdbcur.lowrank.factors import Factors

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_tdbcur.fem.columns.solver import Findings
+from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.step.linearisation import Linearisation
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.method.basis import Basis, padded

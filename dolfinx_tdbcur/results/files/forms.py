@@ -10,15 +10,12 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import basix
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -29,10 +26,11 @@ from dolfinx_tdbcur.fem.forms.submeshes import mesh_of
 from dolfinx_tdbcur.fem.kernels.integrands import settled
 from dolfinx_tdbcur.fem.kernels.programs import integrals_of
 from dolfinx_tdbcur.lowrank.layout import portion, total
-from dolfinx_tdbcur.results.files import storage
+from dolfinx_tdbcur.results.files import elements, storage
 from dolfinx_tdbcur.results.files.archive import Header
-from dolfinx_tdbcur.results.files.dof_order import DofOrder, cell_keys
-from dolfinx_tdbcur.results.files.shares import Divided, Route, Sorting
+from dolfinx_tdbcur.results.files.cell_order import CellOrder
+from dolfinx_tdbcur.results.files.dof_order import DofOrder
+from dolfinx_tdbcur.results.files.shares import Divided
 from dolfinx_tdbcur.results.functional import Functional
 from dolfinx_tdbcur.results.pointwise import Peak
 from dolfinx_tdbcur.results.reading import Terminal
@@ -98,62 +96,6 @@ def _part(whole: Any, path: list[int]) -> Any:
     return View(whole, functools.reduce(lambda V, i: V.sub(i), path, whole.function_space))
 
 
-class _Cells:
-    """Numbers the cells of a mesh alike in every partition. All of it is collective.
-
-    Attributes:
-        numbers: Those of the local cells, ghosts too.
-    """
-
-    def __init__(self, msh: mesh.Mesh) -> None:
-        self._comm, keys = msh.comm, cell_keys(msh)
-        self._sorting = sorting = Sorting(msh.comm, keys)
-        self._owners = sorting.sort(np.full(len(keys), msh.comm.rank))
-        numbers = la.vector(msh.topology.index_map(msh.topology.dim))
-        numbers.array[: len(keys)] = sorting.unsort(sorting.places)
-        numbers.scatter_forward()
-        self.numbers = numbers.array.astype(np.int64)
-
-    def own_entities(self, table: np.ndarray) -> np.ndarray:
-        """Return the entities whose first cell this rank owns, given a share of all by numbers."""
-        asking = Route(self._comm, self._sorting.holders(table[:, 0]))
-        owners = asking.back(self._owners[asking.send(table[:, 0]) - self._sorting.share.start])
-        table, order = Route(self._comm, owners).send(table), np.argsort(self.numbers)
-        table[:, ::2] = order[np.searchsorted(self.numbers, table[:, ::2], sorter=order)]
-        return table.astype(np.int32)
-
-
-def _element_node(element: Any) -> Node:
-    if element.is_mixed:
-        return ["mixed", *map(_element_node, element.sub_elements)]
-    if element.sub_elements:
-        shape = list(element.reference_value_shape)
-        if isinstance(element.pullback, ufl.pullback.SymmetricPullback):
-            shape = [math.isqrt(2 * element.block_size)] * 2  # Some versions count its entries.
-        return ["blocked", _element_node(element.sub_elements[0]), shape, element.is_symmetric]
-    if element.is_quadrature:
-        return ["quadrature", *(part.tolist() for part in element.custom_quadrature())]
-    inner = element.basix_element
-    kinds = inner.family, inner.lagrange_variant, inner.dpc_variant
-    return ["basix", *(kind.name for kind in kinds), inner.degree, inner.discontinuous]
-
-
-def _element(cell: basix.CellType, name: str, *parts: Any) -> Any:
-    if name == "mixed":
-        return basix.ufl.mixed_element([_element(cell, *part) for part in parts])
-    if name == "blocked":
-        inner, shape, symmetric = parts
-        symmetry = True if symmetric and len(shape) == 2 else None
-        return basix.ufl.blocked_element(_element(cell, *inner), tuple(shape), symmetry)
-    if name == "quadrature":
-        points, weights = (np.array(part, dtype=float) for part in parts)
-        return basix.ufl.quadrature_element(cell, points=points, weights=weights)
-    family, lagrange, dpc, degree, discontinuous = parts
-    variants = basix.LagrangeVariant[lagrange], basix.DPCVariant[dpc]
-    family = basix.ElementFamily[family]
-    return basix.ufl.element(family, cell, int(degree), *variants, bool(discontinuous))
-
-
 class Writer:
     """Describes functionals. Collective; errors come alike on every rank.
 
@@ -214,7 +156,7 @@ class Writer:
             for i in form.integrals()
         ]
         tagged = {(kind, k): found for kind, k, _, found in integrals_of(form, compiled)}
-        numbers, subdomains = _Cells(mesh_of(domain)).numbers, []
+        numbers, subdomains = CellOrder(mesh_of(domain)).numbers, []
         for (kind, k), found in tagged.items():
             if k >= 0:
                 table = found.reshape(-1, _COLUMNS.get(kind, 2)).astype(float)
@@ -283,8 +225,8 @@ class Writer:
         if element == self._V.ufl_element() and function.function_space.mesh is self._V.mesh:
             return ["unknown"]
         with contextlib.suppress(RuntimeError, ValueError):
-            node = _element_node(element)
-            if _element(function.function_space.mesh.basix_cell(), *node) == element:
+            node = elements.described(element)
+            if elements.made(function.function_space.mesh.basix_cell(), *node) == element:
                 return node
         raise ValueError(
             f"it holds {function}, on an element that Basix cannot make by name. Interpolate it "
@@ -324,7 +266,7 @@ class Reader:
     ) -> tuple[fem.Function, list[np.ndarray]]:
         name, msh = FOLDER + entry["values"], self._meshes[entry.get("mesh", 0)]
         if entry["element"] != ["unknown"]:
-            V = fem.functionspace(msh, _element(msh.basix_cell(), *entry["element"]))
+            V = fem.functionspace(msh, elements.made(msh.basix_cell(), *entry["element"]))
         function, order, rows = fem.Function(V), DofOrder(V), []
         count, size = self._file.header["arrays"][name]
         if size != order.size:
@@ -342,7 +284,7 @@ class Reader:
 
     def _integrals(self, header: Header) -> list[ufl.Integral]:
         self._mesh = msh = self._meshes[header.get("mesh", 0)]
-        cells, tags = _Cells(msh), collections.defaultdict(list)
+        cells, tags = CellOrder(msh), collections.defaultdict(list)
         for kind, k, name in header["subdomains"]:
             if kind == "interior_facet":
                 measures.require_ghost_cells(msh)

@@ -20,13 +20,12 @@ from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.errors import AccuracyWarning, caller_level
 from dolfinx_tdbcur.fem.data import Data
 from dolfinx_tdbcur.lowrank.layout import together
-from dolfinx_tdbcur.method.integrator import Compressed
+from dolfinx_tdbcur.method.completion import Compressed
 from dolfinx_tdbcur.method.steps import Complaint
 from dolfinx_tdbcur.problem.statement import Statement
-from dolfinx_tdbcur.results.files import archive, storage
+from dolfinx_tdbcur.results.files import archive, storage, stored_outputs
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import mismatch
-from dolfinx_tdbcur.results.outputs import Outputs
 from dolfinx_tdbcur.results.solution import StepRecord
 from dolfinx_tdbcur.run.files import input_order, model_file, run_file
 from dolfinx_tdbcur.run.files.fingerprint import difference
@@ -128,7 +127,7 @@ class _File:
         self._base, self._printer = loop.foundation, loop.foundation.printer
         self._order, self.read_data = self._printer.order, self._printer.read_data
         self._space = self._order.shown.describe()
-        self._outputs = loop.outputs.fingerprint(self._base.data)
+        self._outputs = stored_outputs.fingerprint(loop.outputs, self._base.data)
         self._sizes: list[float] = []  # Those of all steps.
         self._margins: dict[int, tuple[float, float]] = {}  # Of the steps beside a jump.
 
@@ -176,7 +175,7 @@ class _File:
                     f"{_REMEDY}"
                 )
         other = mismatch(header["space"], self._space)
-        other = other or Outputs.differs(header.get("output_figures", {}), self._outputs)
+        other = other or stored_outputs.differs(header.get("output_figures", {}), self._outputs)
         if other := other or self._base.differs(header["problem"]):
             raise ValueError(f"{self._path} belongs to a run with {other}. {_REMEDY}")
 
@@ -211,7 +210,7 @@ class _File:
             if "mean_data" in header:
                 stored = header["mean_outputs"], mine["mean_outputs"]
                 before = difference(header["mean_data"], mine["mean_data"])
-                before = before or Outputs.differs(*stored)
+                before = before or stored_outputs.differs(*stored)
             else:
                 before = at_end
             # A callback that was called in both runs may be what changed the data.
@@ -242,7 +241,9 @@ class _File:
         return {
             "present": self._printer.of_changes(reached.data),
             "mean_data": reached.mean.figures(self._base),
-            "mean_outputs": self._loop.outputs.fingerprint(reached.mean.data(self._base)),
+            "mean_outputs": stored_outputs.fingerprint(
+                self._loop.outputs, reached.mean.data(self._base)
+            ),
         }
 
     def after_step(self, before: _Reached) -> _Reached:

@@ -19,7 +19,7 @@ from dolfinx_tdbcur.inputs.laws.draws import sampling_of
 from dolfinx_tdbcur.lowrank.layout import Layout, together
 from dolfinx_tdbcur.problem.random_problem import RandomProblem, statement_of
 from dolfinx_tdbcur.problem.statement import Statement
-from dolfinx_tdbcur.results.files import storage
+from dolfinx_tdbcur.results.files import storage, stored_outputs
 from dolfinx_tdbcur.results.files.archive import as_path
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.functional import Origin
@@ -111,9 +111,11 @@ def _model(path: Path, reader: storage.Reader, problem: Statement, layout: Layou
         if layout.within.rank == 0 and (other := base.differs(header["problem"])):
             raise ValueError(f"{refusal} {other}. {remedy}")
     input_order.warn_of_swaps(base, header, path)
-    outputs = Outputs.rebuilt(header["outputs"], reader, problem.blocks, problem.inputs)
+    outputs = stored_outputs.rebuilt(header["outputs"], reader, problem.blocks, problem.inputs)
     base.outputs, base.data = outputs, data | outputs.recorded[0]
-    if other := Outputs.differs(header["output_figures"], outputs.fingerprint(base.data)):
+    if other := stored_outputs.differs(
+        header["output_figures"], stored_outputs.fingerprint(outputs, base.data)
+    ):
         raise ValueError(f"{refusal} {other}. {remedy}")
     kept = KeptModel(base, model_file.read_windows(reader, base))
     kept.prepare()

@@ -13,6 +13,7 @@ from dolfinx_tdbcur.method.reduced.model import KeptWindow, ReducedModel
 from dolfinx_tdbcur.method.reduced.newton import JacobianReuse, StageFacts
 from dolfinx_tdbcur.method.reduced.predictor import Predictor
 from dolfinx_tdbcur.method.steps import Plan
+from dolfinx_tdbcur.results.files import stored_outputs
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.dof_order import DofOrder
 from dolfinx_tdbcur.results.files.storage import Contents, Keys, Reader
@@ -33,7 +34,9 @@ _FACTS = Keys(
 def add(contents: Contents, base: Foundation, windows: Sequence[KeptWindow]) -> None:
     """Add a model. Collective."""
     plans = [plan for window in windows for plan in window.plans]
-    outputs, arrays = base.outputs.describe([base.data, *(plan.final for plan in plans)])
+    outputs, arrays = stored_outputs.describe(
+        base.outputs, [base.data, *(plan.final for plan in plans)]
+    )
     contents.arrays |= arrays
     contents.order = base.printer.order
     contents.vectors |= {f"model/starts/{k}": vectors for k, vectors in enumerate(base.starts)}
@@ -43,7 +46,7 @@ def add(contents: Contents, base: Foundation, windows: Sequence[KeptWindow]) -> 
         "inputs": input_order.ranks(base.statement),
         "mean_data": MeanData.of_plans(base, plans).figures(base),
         "outputs": outputs,
-        "output_figures": base.outputs.fingerprint(base.data),
+        "output_figures": stored_outputs.fingerprint(base.outputs, base.data),
         "windows": [_add_window(contents, base, w, f"model/{k}/") for k, w in enumerate(windows)],
     }
 

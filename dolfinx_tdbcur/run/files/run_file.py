@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from dolfinx_tdbcur.method.completion import Compressed
 from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.control.step_size import Steering
 from dolfinx_tdbcur.method.error.amplification import Amplification
 from dolfinx_tdbcur.method.error.outputs import OutputLog, sizes_of
 from dolfinx_tdbcur.method.error.rank import Ranks, Targets
 from dolfinx_tdbcur.method.full.columns import Trajectories
-from dolfinx_tdbcur.method.integrator import Compressed
 from dolfinx_tdbcur.method.reduced.stability import Reduction
 from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.files.storage import Contents, Keys, Reader

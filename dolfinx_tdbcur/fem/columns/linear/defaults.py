@@ -11,8 +11,8 @@ from typing import Literal
 
 from petsc4py import PETSc
 
-from dolfinx_tdbcur.fem.columns import linear_work
-from dolfinx_tdbcur.fem.columns.linear_work import LinearWork, Size
+from dolfinx_tdbcur.fem.columns.linear import work as linear_work
+from dolfinx_tdbcur.fem.columns.linear.work import LinearWork, Size
 from dolfinx_tdbcur.fem.space import Space
 
 Options = Mapping[str, object]

@@ -11,8 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_tdbcur.fem import compat
-from dolfinx_tdbcur.fem.columns import linear_work, scaling
-from dolfinx_tdbcur.fem.columns.linear_solvers import Choice, Options, Usage
+from dolfinx_tdbcur.fem.columns import scaling
+from dolfinx_tdbcur.fem.columns.linear import work as linear_work
+from dolfinx_tdbcur.fem.columns.linear.defaults import Choice, Options, Usage
 from dolfinx_tdbcur.fem.columns.strategies import EXACT, Prefix, describe, rough_options
 from dolfinx_tdbcur.fem.columns.system import System
 
