@@ -30,8 +30,9 @@ def run(
         samples: Its number of samples.
         ranks: The number of MPI ranks.
         cache: A folder for the JIT cache, in place of the usual one.
-        **options: For `Case.solve`; also `split_mesh` to distribute the mesh, and `written`, a
-            path and some samples, to have their final states (n, k) saved there by one rank.
+        **options: For `Case.solve`; also `split_mesh` to distribute the mesh, `peak` to record
+            the unknown's largest value, and `written`, a path and some samples, to have their
+            final states (n, k) saved there by one rank.
 
     Returns:
         `seconds` for the whole solve and `start` up to its first step, both with the `import` of
@@ -72,6 +73,8 @@ def main() -> None:
     import dolfinx_tdbcur as tdb
 
     importing, cpu = time.perf_counter() - begin, time.process_time()
+    if options.pop("peak", False):
+        options["outputs"] = {"peak": tdb.Max(case.u)}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tdb.AccuracyWarning)
         solution = case.solve(comm=world, **options)

@@ -27,6 +27,7 @@ CHECKED = (20, 21)  # Not the first samples, which a solver may well favour.
 _NATIVE = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
 _COARSE = 0.1  # A mesh that costs nothing, and compiles all that a finer one needs.
 _PARTS_SHOWN = 5
+_WITH_PEAK = "power_module"  # It is solved once more, for the cost of its peak temperature.
 
 
 def time_plain_loop(case: Case) -> tuple[float, np.ndarray]:
@@ -44,7 +45,7 @@ def warm_up(name: str, **options: object) -> None:
 
 
 def measure(name: str, samples: int, fine: float, **options: object) -> list[str]:
-    """Print a problem's row, and return what `solve` warned of."""
+    """Print a problem's row, and return the notes on it, such as what `solve` warned of."""
     warm_up(name, **options)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "states.npy"
@@ -66,11 +67,17 @@ def measure(name: str, samples: int, fine: float, **options: object) -> list[str
         ", ".join(shares),
         "yes" if found["warnings"] else "none",
     )
-    return [f"- {case.name}: {text}" for text in found["warnings"]]
+    notes = found["warnings"]
+    if name == _WITH_PEAK:
+        warm_up(name, peak=True, **options)
+        again = job.run(name, fine, samples, peak=True, **options)
+        ratio = again["cpu"] / found["cpu"]
+        notes += [f"with a `Max` at every step, {ratio:.2f} of the time", *again["warnings"]]
+    return [f"- {case.name}: {text}" for text in notes]
 
 
 def print_table(names: list[str], samples: int, fine: float, **options: object) -> None:
-    """Print a row for each problem, and below the table the text of any warning."""
+    """Print a row for each problem, and below the table any notes."""
     header(
         "Problem", "DOFs", "A plain solve (s)", "`solve` (s)", "Cost in plain solves",
         "Error / `tol`", "Memory (GiB)", "Full solves", "Rank", "Basis", "Where the time goes",

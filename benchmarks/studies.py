@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from scipy import stats
+from scipy import interpolate, stats
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases
@@ -165,6 +165,26 @@ def rare(samples: int, fine: float) -> None:
     )
 
 
+def records(samples: int, fine: float) -> None:
+    """The aquifer with the same history of its well's discharge, listed at few times or at many."""
+    case, seconds = small.aquifer(samples, fine), []
+    *_, discharge = case.samples
+    few = np.linspace(*case.t_span, 10)
+    values = case.samples[discharge][:, None] * np.random.default_rng(0).uniform(
+        0.8, 1.2, (samples, len(few))
+    )
+    history = interpolate.make_interp_spline(few, values, k=1, axis=1)
+    warm_up(case, case.problem())
+    for times in (few, np.linspace(*case.t_span, 10_000)):
+        case.samples[discharge] = tdb.TimeSeries(times, history(times))
+        seconds.append(cpu_timed(lambda: case.solve(tol=TOL))[0])
+    row(
+        "Aquifer: histories of 10,000 values",
+        f"{seconds[1] / seconds[0]:.2f} of the time with 10",
+        "",
+    )
+
+
 def many(samples: int, fine: float) -> None:
     """A million predictions, for 4,000 samples in the run, of Heat over four steps."""
     case, count = cases.heat(round(64 * fine), samples), 250 * samples
@@ -183,7 +203,7 @@ def many(samples: int, fine: float) -> None:
 
 def main() -> None:
     """Print the table."""
-    studies = {"steady": steady, "second_order": second_order, "rare": rare, "many": many}
+    studies = {study.__name__: study for study in (steady, second_order, rare, records, many)}
     studies |= {name: functools.partial(model, name) for name in ("aquifer", "slow_heat")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)

@@ -38,9 +38,8 @@ block = mesh.create_box(
 )
 every = np.arange(cells.prod(), dtype=np.int32)
 middle = mesh.compute_midpoints(block, 3, every)
-msh = mesh.create_submesh(block, 3, every[(middle[:, 2] < 0.006) | (middle[:, 0] % 0.012 < 0.006)])[
-    0
-]
+metal = (middle[:, 2] < 0.006) | (middle[:, 0] % 0.012 < 0.006)
+msh = mesh.create_submesh(block, 3, every[metal])[0]
 
 outside = mesh.locate_entities_boundary(msh, 2, lambda x: np.full(x.shape[1], True))
 under = mesh.locate_entities_boundary(msh, 2, lambda x: np.isclose(x[2], 0))

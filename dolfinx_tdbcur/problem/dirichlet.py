@@ -21,6 +21,8 @@ from dolfinx_tdbcur.problem.derivative import markers_in, terminals_in
 
 def as_expression(value: Any, shape: tuple[int, ...], what: str) -> Any:
     """Return a number, an array or a UFL expression as a UFL expression of the given shape."""
+    if isinstance(value, fem.Expression):
+        raise TypeError(f"{what} is a compiled fem.Expression. Pass the UFL that it was made of.")
     try:
         if isinstance(value, np.ndarray):
             value = value.tolist()

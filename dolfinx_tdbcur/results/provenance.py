@@ -18,7 +18,7 @@ from dolfinx_tdbcur.results.files.archive import Header
 from dolfinx_tdbcur.results.functional import Origin
 from dolfinx_tdbcur.results.outputs import Outputs
 
-_DRAW = "take all samples from one Inputs.draw, with no weights"
+_DRAW = "take all samples from one Inputs.draw, with no weights or TimeSeries"
 _KEEP = "solve with keep_model=True"
 _LOAD = "load its file with problem="
 

@@ -67,7 +67,7 @@ def test_without_a_model_or_laws_the_samples_are_counted(study, tmp_path):
     draw = tdb.Inputs(laws).draw(1024)
     for own, need in [
         (growth.solve(draw, keep_model=False), "solved, solve with keep_model=True."),
-        (solution.predict(dict(draw)), "from one Inputs.draw, with no weights."),
+        (solution.predict(dict(draw)), "from one Inputs.draw, with no weights or TimeSeries."),
         (tdb.load(tmp_path / "run.tdb", growth.V), "load its file with problem="),
     ]:
         found = own.probability("q", above=0.1)

@@ -163,6 +163,7 @@ def test_bad_bodies_are_refused():
     linked = tdb.Solve(k * other * v * ufl.dx, other, bcs=[tdb.DirichletBC(2 * u, edge)])
     for make, message in [
         (lambda: tdb.Assign(u, x), r"shape \(2,\), but its space has \(\)"),
+        (lambda: tdb.Assign(u, fem.Expression(u**2, np.zeros((1, 2)))), "UFL that it was made of"),
         (lambda: tdb.Assign(k, 1.0), "t= or update="),
         (lambda: tdb.Assign(u, inner), "quadrature element.*project"),
         (lambda: tdb.Assign(u, tdb.Dt(u)), "cannot hold Dt"),

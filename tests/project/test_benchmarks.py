@@ -75,7 +75,7 @@ def test_the_table_of_surrogates(monkeypatch, capsys):
 def test_the_table_of_studies(monkeypatch, capsys):
     rows = table(studies, "--samples 60 --fine 0.1", monkeypatch, capsys)
     errors = [float(row["Error / `tol`"]) for row in rows if row["Error / `tol`"]]
-    assert len(rows) == 12
+    assert len(rows) == 13
     assert max(errors[:2]) < 1
 
 

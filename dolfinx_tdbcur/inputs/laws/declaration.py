@@ -52,9 +52,8 @@ class Inputs(Facade[JointLaw]):
         found = {}
         for item, law in laws.items():
             if isinstance(item, fem.Function):
-                with together(
-                    item.function_space.mesh.comm
-                ):  # Spaces may agree on some ranks only.
+                # Spaces may agree on some ranks only.
+                with together(item.function_space.mesh.comm):
                     found[item] = marginals.of_field(item, law, wholes[item])
             else:
                 found[item] = marginals.of_constant(item, law, wholes[item], parts[item])

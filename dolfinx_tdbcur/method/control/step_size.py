@@ -20,6 +20,7 @@ from dolfinx_tdbcur.method.error.budget import LOOSEST, TIGHTEST
 from dolfinx_tdbcur.method.error.candidates import standardise
 from dolfinx_tdbcur.method.error.norms import ABSENT, field_sizes, median_sizes
 from dolfinx_tdbcur.method.full.columns import Trajectories, deal
+from dolfinx_tdbcur.method.full.snapshots import NOISY
 from dolfinx_tdbcur.method.initial import trajectories
 from dolfinx_tdbcur.method.steps import Plan
 from dolfinx_tdbcur.problem.initial import InitialMatrix
@@ -29,7 +30,6 @@ from dolfinx_tdbcur.schemes.grid import Position, Stride
 _PILOTS = 4
 _SOLVER = 0.003  # Of time_tol, for Newton's method.
 _FADED = 1e-6  # A field counts as no smaller than this share of its peak, or its decay never ends.
-_NOISE = 100.0  # Nor is an error of so many times its round-off too large.
 _SLIGHT = 1e-6  # A field of this share of another may be all round-off, which a nudge shows.
 _BORN = 0.01  # A field that starts from this share of its new size has no scale yet.
 _WAIT = 8  # Steps that do not grow after another sample has cut one.
@@ -204,7 +204,7 @@ class Navigator:
         findings, pilots = model.summary(findings), steering.pilots.after(whole, width, self._keep)
         before, after = self.norms(steering.pilots.states[0]), self.norms(whole[0])
         gaps = self._gaps(whole, halved, stride)
-        gaps = np.maximum(gaps - _NOISE * findings.usual_noise[:, None], 0)
+        gaps = np.maximum(gaps - NOISY * findings.usual_noise[:, None], 0)
         gaps[list(findings.constraints)] = 0
         if stride.size <= controller.tol * (controller.goal(stride.start.t) - stride.start.t):
             gaps[before <= _BORN * after] = 0
@@ -214,7 +214,7 @@ class Navigator:
         doubtful = model.linear | (sizes <= _SLIGHT * sizes.max(axis=0))
         if model.layout.comm.bcast((doubtful & (errors > controller.tol)).any()):
             again = self._march([plan_for(s) for s in stride.nudged()], steering, Findings())
-            errors[doubtful & (gaps <= _NOISE * self._gaps(again, halved, stride))] = 0
+            errors[doubtful & (gaps <= NOISY * self._gaps(again, halved, stride))] = 0
             plan = plan_for(stride)
         states = [whole[0], *steering.pilots.states[::width]]
         bends = _swerves(self.norms, states, stride, least_sizes(findings))

@@ -127,9 +127,8 @@ class Chord:
         for i, j in zip(*np.triu_indices(len(changes)), strict=True):
             gram[:, i, j] = gram[:, j, i] = dot(changes[i], changes[j])
         right = np.transpose([dot(change, updates[0]) for change in changes])
-        shares = (np.linalg.pinv(gram, hermitian=True, rcond=DEPENDENT**2) @ right[..., None])[
-            ..., 0
-        ]
+        inverse = np.linalg.pinv(gram, hermitian=True, rcond=DEPENDENT**2)
+        shares = (inverse @ right[..., None])[..., 0]
         length = dot(iterates[0] - iterates[1], changes[0]) / (gram[:, 0, 0] + ABSENT**3)
         length = np.clip(np.abs(length), *_LENGTHS)[:, None]
         result = (1 - shares.sum(axis=1, keepdims=True)) * (iterates[0] - length * updates[0])
