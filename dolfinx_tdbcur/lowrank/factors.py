@@ -116,20 +116,28 @@ def row_blocks(matrix: np.ndarray) -> list[slice]:
 
 
 def extend(
+    comm: MPI.Comm, basis: np.ndarray, matrix: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a basis with the `new_directions` of a matrix appended, and its coefficients."""
+    new, coefficients = new_directions(comm, basis, matrix, threshold)
+    return np.hstack([basis, new]) if new.shape[1] else basis, coefficients
+
+
+def new_directions(
     comm: MPI.Comm,
     basis: np.ndarray,
     matrix: np.ndarray,
     threshold: float,
     weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Append to an orthonormal basis the directions of `matrix` that it lacks.
+    """Find the directions of `matrix` that an orthonormal basis lacks.
 
     Directions with a singular value up to `threshold`, or lost in round-off, are left out. The
     new vectors are combinations of the given ones, so a row of zeros stays exactly zero. With
     `weights`, the norm of a vector v is that of `weights * v`.
 
     Returns:
-        The basis, and the coefficients of `matrix` in it.
+        The new vectors, and the coefficients of `matrix` in the basis and in those.
     """
     scale = np.ones((len(basis), 1)) if weights is None else weights[:, None]
 
@@ -149,17 +157,17 @@ def extend(
     if threshold < _ONE_SWEEP * size:
         sweep(rest)
     if norm(rest) <= threshold:
-        return basis, coefficients
+        return basis[:, :0], coefficients
     singular = _by_gram if threshold > _BY_GRAM * norm(rest) else right_singular
     values, vectors = singular(comm, rest)
     keep = values > threshold
     if not keep.any():
-        return basis, coefficients
+        return basis[:, :0], coefficients
     new = rest @ (vectors[:, keep] / values[keep])
     sweep(new)  # The division magnified round-off; one more sweep restores orthonormality.
     new = new @ comm.bcast(_gram_schmidt(project(comm, new, new)))
     coefficients = np.vstack([coefficients, project(comm, new, matrix, weights)])
-    return np.hstack([basis, new / scale]), coefficients
+    return new / scale, coefficients
 
 
 def _gram_schmidt(gram: np.ndarray) -> np.ndarray:

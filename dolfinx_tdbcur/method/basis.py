@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.factors import (
-    extend,
+    new_directions,
     orthonormalise,
     project,
     right_singular,
@@ -52,6 +52,7 @@ class Basis:
         self.labels = space.labels[self.rows]
         self.part = np.zeros((len(self.labels), 0))
         self.at_once = memory.at_once(space)
+        self._room: np.ndarray | None = None
         self._maps: tuple[weakref.ref[np.ndarray], list[np.ndarray]] | None = None
 
     @property
@@ -71,11 +72,12 @@ class Basis:
 
     def become(self, vectors: np.ndarray) -> None:
         """Become the basis whose `vectors` these are. It shares their memory."""
-        self.part = vectors[self.rows]
+        self.part, self._room = vectors[self.rows], None
 
     def leading(self, size: int) -> Basis:
         """Return the basis of the first vectors. It does not grow with this one."""
         result = copy.copy(self)
+        result._room = None
         result.part = self.part if size == self.size else self.part[:, :size]
         return result
 
@@ -90,11 +92,23 @@ class Basis:
         scales, found = np.broadcast_to(scales, vectors.shape[1]), [np.zeros((0, 0))]
         for block in self.blocks(vectors.shape[1]):
             scaled = vectors[self.rows, block] / scales[block]
-            self.part, coefficients = extend(
+            new, coefficients = new_directions(
                 self.layout.comm, self.part, scaled, threshold, self.weights[self.rows]
             )
+            self._append(new)
             found.append(coefficients)
         return np.hstack([padded(part, self.size) for part in found]) * scales
+
+    def _append(self, new: np.ndarray) -> None:
+        """Add vectors, in room that is kept for half as many again. Unused room takes no memory."""
+        old, size = self.size, self.size + new.shape[1]
+        if size == old:
+            return
+        if self._room is None or self.part.base is not self._room or self._room.shape[1] < size:
+            room = np.empty((len(new), size + size // 2), order="F")
+            room[:, :old], self._room = self.part, room
+        self._room[:, old:size] = new
+        self.part = self._room[:, :size]
 
     def blocks(self, count: int) -> list[slice]:
         """Return the blocks in which to work on some vectors."""
