@@ -237,11 +237,12 @@ class ReducedModel:
         )
 
     def _blocks(self, count: int, solver: RowSolver) -> Iterator[slice]:
-        """Yield the blocks. A small first one tells whether one Jacobian serves all samples."""
+        """Yield the blocks. They grow, since each uses what those before showed of Jacobians."""
         learning = solver.lag and self.predictor and not self.reuse and count > 3 * ENOUGH
-        first = ENOUGH + 8 if learning else solver.rows.block
-        edges = [0, *range(first, count, solver.rows.block), count] if count else []
-        return map(slice, edges, edges[1:])
+        start, size = 0, ENOUGH + 8 if learning else solver.rows.block
+        while start < count:
+            yield slice(start, min(start + size, count))
+            start, size = start + size, min(4 * size, solver.rows.block)
 
     def _march(
         self, solver: RowSolver, samples: np.ndarray, parameters: np.ndarray, way: Trajectory
