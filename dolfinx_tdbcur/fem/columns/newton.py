@@ -54,15 +54,15 @@ class Newton:
         factored = system.matrix.duplicate(copy=True) if strategy.lag_factors else None
         self._prefix = Prefix(strategy.options)
         self.snes = PETSc.SNES().create(system.matrix.getComm())
-        ksp = self.snes.getKSP()
-        self._owned = [ksp, self.snes, self._x, self._f, *([factored] if factored else [])]
+        self._ksp = self.snes.getKSP()
+        self._owned = [self._ksp, self.snes, self._x, self._f, *([factored] if factored else [])]
         self.snes.setOptionsPrefix(self._prefix.name)
         self.snes.setFunction(self._residual, self._f)
         source = factored or system.matrices[-1 if strategy.preconditioned else 0]
         self.snes.setJacobian(self._jacobian, system.matrix, source)
         try:
             self.snes.setFromOptions()
-            describe(ksp.getPC(), system.space, strategy.options)
+            describe(self._ksp.getPC(), system.space, strategy.options)
         except ValueError:
             self.destroy()
             raise
@@ -72,7 +72,7 @@ class Newton:
         if strategy.newton:
             self.snes.setConvergenceTest(self._test)
         system.suggest_rigid_motions(source, strategy.options, system.unit)
-        self.linear = UpdateSolver(system, strategy, ksp, factored)
+        self.linear = UpdateSolver(system, strategy, self._ksp, factored)
         self._owned.append(self.linear)
         self._proven = -1  # The version of the system's matrix that solved a stage in one step.
         # Forecasts from the last solves: the first update from a guess, and plain Newton's second
