@@ -318,10 +318,8 @@ class Inputs:
             if isinstance(copy, (fem.Function, fem.Constant)):
                 values_of(copy)[:] = values
         row, known = self.parameters[sample], self._loaded
-        same, self._loaded = (
-            np.array_equal(row, known),
-            _NO_SAMPLE,
-        )  # An interrupt may come between.
+        same = np.array_equal(row, known)
+        self._loaded = _NO_SAMPLE  # An interrupt may come between.
         for copy, entry in self.random.items():
             if entry.series and entry.clock in data:
                 values_of(copy)[:] = entry.values(row[None], data)[:, 0]

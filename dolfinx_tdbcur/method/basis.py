@@ -67,6 +67,7 @@ class Basis:
     def span(self, vectors: np.ndarray) -> None:
         """Become a basis of all the directions of vectors (owned, k)."""
         weights = self.weights[self.rows, None]
+        self._room = None
         self.part = orthonormalise(self.layout.comm, vectors[self.rows] * weights)
         self.part /= weights
 
@@ -104,7 +105,7 @@ class Basis:
         old, size = self.size, self.size + new.shape[1]
         if size == old:
             return
-        if self._room is None or self.part.base is not self._room or self._room.shape[1] < size:
+        if self._room is None or self._room.shape[1] < size:
             room = np.empty((len(new), size + size // 2), order="F")
             room[:, :old], self._room = self.part, room
         self._room[:, old:size] = new

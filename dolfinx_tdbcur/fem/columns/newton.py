@@ -95,9 +95,8 @@ class Newton:
         """
         system, linear = self._system, self._system.linear
         self._tol, self._lag, self._given = tol, lag, matrix == "current"
-        near = (
-            self._first_update < 2 * tol
-        )  # So near a guess needs one iteration, with any Jacobian.
+        # So near a guess needs one iteration, with any Jacobian.
+        near = self._first_update < 2 * tol
         self._borrowed = lag and matrix == "old" and (near or not self.linear.assembly_pays)
         if self._given:
             self._first_update, self._curvature = np.inf, 1.0
@@ -141,22 +140,16 @@ class Newton:
             self.accurate = False
             self.snes.setConvergedReason(_REASON.DIVERGED_LOCAL_MIN)
             return u if self._stated else None
-        if (
-            self.accurate
-            and self.snes.getIterationNumber() == 1
-            and linear
-            and system.equation.exact
-        ):
+        exact = linear and system.equation.exact
+        if exact and self.accurate and self.snes.getIterationNumber() == 1:
             self._proven = -1 if self.strategy.stated else system.version
-        exact = linear and system.equation.exact and not system.round_off
-        self.accurate |= exact and self.linear.direct and self._fresh
+        self.accurate |= exact and not system.round_off and self.linear.direct and self._fresh
         return u
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         system = self._system
-        if (
-            self._final and not self.linear.direct
-        ):  # The matrix gives the residual of a linear stage.
+        if self._final and not self.linear.direct:
+            # The matrix gives the residual of a linear stage.
             system.matrix.mult(self.snes.getSolutionUpdate(), f)
             f.array_w[:] = self._load - f.array_r
             system.work += system.size.product
