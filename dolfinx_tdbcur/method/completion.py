@@ -13,6 +13,7 @@ from dolfinx_tdbcur.method.assessment import with_outputs_of
 from dolfinx_tdbcur.method.control import window_length
 from dolfinx_tdbcur.method.control.state import ControllerState
 from dolfinx_tdbcur.method.error import messages
+from dolfinx_tdbcur.method.error.amplification import unspent_after
 from dolfinx_tdbcur.method.error.budget import POD
 from dolfinx_tdbcur.method.error.estimate import DUALS
 from dolfinx_tdbcur.method.error.outputs import OutputLog
@@ -74,6 +75,7 @@ class Taken:
     Attributes:
         carried: The state at its start, with all that it has learnt.
         estimated: The errors of its fields and its outputs; see `Assessor.estimated`.
+        allowed: The error that it was allowed, if that is controlled.
         wasted: The full solves of one sample over one step in the attempts before it.
     """
 
@@ -81,6 +83,7 @@ class Taken:
     advanced: Advanced
     carried: Compressed
     estimated: tuple[np.ndarray, np.ndarray] | None = None
+    allowed: float | None = None
     passes: int = 1
     exhausted: bool = False
     wasted: int = 0
@@ -129,14 +132,23 @@ def completed(
     )
     control, columns = setting.comm.bcast((replace(control, steps=steps), columns))
     # What amplifies the error of the POD amplifies that of the truncation too.
-    targets = Targets(
-        columns,
-        snapshots.tol,
-        window.allowed() * control.reduction.cut / POD * control.reduction.slack,
-    )
+    targets = Targets(columns, snapshots.tol, window.allowed() * control.reduction.cut / POD)
     learnt = replace(carried, control=control, ranks=replace(carried.ranks, targets=targets))
     exhausted = isinstance(outcome, Accept) and outcome.exhausted
-    return Taken(snapshots, advanced, learnt, estimated, window.passes, exhausted)
+    return Taken(snapshots, advanced, learnt, estimated, window.allowed(), window.passes, exhausted)
+
+
+def _account(taken: Taken, caused: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """Return the errors that windows have left after each step, and the budget that is unspent.
+
+    The validation samples miss errors that lie in a few samples, so those count until they fade.
+    """
+    control, plans = taken.carried.control, taken.snapshots.plans
+    if taken.allowed is None:  # Nothing is known of how errors fade.
+        return 0 * caused, [0.0] * len(plans)
+    fading = np.exp(min(control.amplification.rate, 0) * np.arange(1, len(plans) + 1))
+    inherited = np.maximum(caused, np.outer(fading, control.inherited))
+    return inherited, unspent_after(control.unspent, plans, caused.max(axis=1) / taken.allowed)
 
 
 def steps_of(
@@ -162,8 +174,7 @@ def steps_of(
         bends = truncation.swerves() if adaptive else [0.0] * len(plans)
     with clock("witnesses"):
         errors = truncation.errors(checks, of_fields)
-    rate = carried.control.amplification.rate
-    inherited = truncation.inherited(carried.control.inherited, rate, of_fields)
+    inherited, unspent = _account(taken, truncation.caused(of_fields))
     doubted = (errors[-1].bound > (setting.options.tol or np.inf)).any()
     floors = tuple(snapshots.floors[-width].tolist())
     exhausted = taken.exhausted or snapshots.threshold == np.inf
@@ -186,7 +197,7 @@ def steps_of(
             validation=carried.validation.after(checks.entries[own], width, keep),
             ranks=truncation.ranks[width * j],
             log=logs[j],
-            control=control,
+            control=replace(control, unspent=unspent[j]),
         )
 
     kept = None

@@ -96,7 +96,7 @@ class Window:
     def allowed(self, steps: int | None = None, *, outputs: bool = False) -> float:
         """Return the error that the fields, or the outputs, may get in the first steps."""
         control, options = self.control, self.setting.options
-        share = control.amplification.share(self.plans[:steps])
+        share = control.amplification.share(self.plans[:steps], control.unspent)
         own = (options.output_tol or 0.0) / self.budget.tol if outputs else control.for_outputs
         return self.budget.window(share, own * control.caution * control.rerun)
 

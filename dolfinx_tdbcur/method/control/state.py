@@ -19,6 +19,7 @@ class ControllerState:
         amplification: How errors grow.
         floors: The last of `Snapshots.floors`.
         inherited: The relative error that the windows so far have left in each field.
+        unspent: The steps' worth of `tol` that they did not need.
         counts: The residuals and the Jacobians that a stage takes at the rows, if it is nonlinear.
         for_outputs: The factor on the error of the fields that the outputs call for,
         caution: that which the validation samples call for in this window,
@@ -34,6 +35,7 @@ class ControllerState:
     amplification: Amplification = field(default_factory=Amplification)
     floors: tuple[float, ...] = ()
     inherited: tuple[float, ...] = (0.0,)
+    unspent: float = 0.0
     counts: tuple[float, float] = (2.5, 0.2)
     for_outputs: float = 1.0
     caution: float = 1.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tdbcur.method.error.estimate import DOUBT
 from dolfinx_tdbcur.method.error.norms import field_sizes
 from dolfinx_tdbcur.method.full.columns import Job, entries_of
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
@@ -35,18 +36,29 @@ class Amplification:
         """The most steps of a window. Its basis would else be sized for the errors of its start."""
         return math.ceil(_WITHIN / max(self.rate, 1e-9))
 
-    def share(self, plans: Sequence[Plan]) -> float:
+    def share(self, plans: Sequence[Plan], unspent: float) -> float:
         """Return the share of the error at the end that k of N steps may cause.
 
         Where errors decay at the rate r, the earlier ones have made room, and it is
-        (1 - exp(r k)) / (1 - exp(r N)). Else it is k / N, over the growth that is still to come.
+        (1 - exp(r k)) / (1 - exp(r N)). Else it is k / N, over the growth that is still to come;
+        and the shares of `unspent` earlier steps are divided among the steps that are left.
         """
         steps, left = len(plans), plans[-1].stride.remaining
         whole = plans[0].number + steps + left
         if self.rate < 0:
             return _in_squares(math.expm1(self.rate * steps) / math.expm1(self.rate * whole))
         ahead = min(self.rate * min(left, _FORESIGHT * self.observed), math.log(_MOST))
-        return _in_squares(steps / whole) / max(_ALIGNED * math.exp(ahead), 1)
+        own = steps * (1 + unspent / (steps + left))
+        return _in_squares(own / whole) / max(_ALIGNED * math.exp(ahead), 1)
+
+
+def unspent_after(unspent: float, plans: Sequence[Plan], errors: np.ndarray) -> list[float]:
+    """Return the `unspent` of `share` after each step, given its error over what was allowed."""
+    found = []
+    for plan, spent in zip(plans, np.minimum(DOUBT * errors, 1), strict=True):
+        own = 1 + unspent / (1 + plan.stride.remaining)
+        found.append(unspent := float(unspent + 1 - spent * own))
+    return found
 
 
 def _in_squares(share: float) -> float:

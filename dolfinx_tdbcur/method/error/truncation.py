@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -114,18 +113,12 @@ class Truncation:
         steps = (each[start : start + width] for start in range(0, len(each), width))
         return setting.comm.bcast([functools.reduce(StateError.with_rate, own) for own in steps])
 
-    def inherited(self, before: Sequence[float], rate: float, estimated: np.ndarray) -> np.ndarray:
-        """Return the errors of the carried states, (steps, fields), as the windows estimate.
-
-        The validation samples miss those that lie in a few samples. Earlier ones fade at `rate`.
-        """
+    def caused(self, estimated: np.ndarray) -> np.ndarray:
+        """Return the window's errors in the carried states, (steps, fields), given its model's."""
         steps = slice(None, None, self._setting.width)
         pairs = zip(self.spectra[steps], self.ranks[steps], strict=True)
         own = np.hypot(estimated[steps], [spectrum.errors[:, r.kept] for spectrum, r in pairs])
-        if self.ranks[0].targets.allowed is None:  # Nothing is known of how errors fade.
-            return 0 * own
-        fading = np.exp(min(rate, 0) * np.arange(1, len(own) + 1))
-        return self._setting.comm.bcast(np.maximum(own, np.outer(fading, before)))
+        return self._setting.comm.bcast(own)
 
     def swerves(self) -> list[float]:
         """Return the `swerve` of all samples in each step."""

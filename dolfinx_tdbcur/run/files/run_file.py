@@ -28,6 +28,7 @@ _CONTROL = Keys(
     full="full",
     floors="idle",
     inherited="inherited",
+    unspent="unspent",
     counts="counts",
     for_outputs="for_outputs",
     caution="caution",
