@@ -24,7 +24,9 @@ from dolfinx_tdbcur.fem.forms.terms import Term
 from dolfinx_tdbcur.fem.kernels import native
 from dolfinx_tdbcur.fem.space import Space
 
-_MOST_ENTRIES = 12_000_000  # Of a rank's element tensors. Their tables then take up to 300 MB.
+# Of a rank's element matrices. Their tables then take up to 300 MB. Those of a vector have no
+# limit: DOLFINx packs about as much in each call, and the residuals of a window need them anyway.
+_MOST_ENTRIES = 12_000_000
 _INSERTION = 11.0  # Nanoseconds in which DOLFINx packs for an entry of those, and inserts it.
 
 Values = Callable[[], np.ndarray]
@@ -34,7 +36,7 @@ def _is_native(term: Term) -> bool:
     """Collective: the two assemblers communicate differently, so all ranks must choose the same."""
     entries = term.comm.allreduce(term.tensor_entries, MPI.MAX)
     turned = any(V.element.needs_dof_transformations for V in term.spaces)
-    return entries <= _MOST_ENTRIES and not turned
+    return (term.trial is None or entries <= _MOST_ENTRIES) and not turned
 
 
 def extra_work(terms: Sequence[Term]) -> float:
