@@ -217,6 +217,9 @@ class Peak(Pointwise):
         cells = (
             tags[0][1] if tags else np.arange(msh.topology.index_map(msh.topology.dim).size_local)
         )
+        self.entities, self.collective = msh.comm.allreduce(len(cells)), msh.comm.size > 1
+        if not self.entities:
+            raise ValueError("Its list of cells is empty. Check the tag, or leave cells= out.")
         table = cell_dofs(W, cells)
         dofs, first = np.unique(table, return_index=True)
         if len(dofs):  # Neighbours come together.
@@ -224,7 +227,6 @@ class Peak(Pointwise):
             dofs = dofs[scipy.spatial.cKDTree(msh.geometry.x[nodes], leafsize=_CLUSTER).indices]
         given = {"field": (integral.integrand(), W), "dofs": dofs}
         super().__init__(V, form, u, inputs, staged=staged, **given)  # type: ignore[arg-type]
-        self.entities, self.collective = msh.comm.allreduce(len(cells)), msh.comm.size > 1
 
     @functools.cached_property
     def parts(self) -> list[tuple[ufl.Form, fem.Form]]:

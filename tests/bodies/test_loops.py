@@ -154,6 +154,22 @@ def test_a_volume_integral_for_a_real_unknown_takes_a_few_cells(tmp_path):
     assert loop.error(loaded.predict(new, check=False).final, range(8), samples=new) < TOL
 
 
+def test_each_solve_keeps_its_own_petsc_options(capfd):
+    s = loops.Square(4, 4, loops.MPI.COMM_SELF)
+    _, v, u, old, twice = s.functions(("P", 1), 3)
+    k, dt = s.uniform(1, 2), 0.1
+    forms = ((u - old) / dt - k) * v * ufl.dx, (twice - 2 * u) * v * ufl.dx
+    body = [
+        tdb.Solve(F == 0, f, petsc_options={"ksp_type": ksp, "ksp_view": None})
+        for F, f, ksp in zip(forms, (u, twice), ("bcgs", "fgmres"), strict=True)
+    ]
+    problem = tdb.RandomProblem.from_step([*body, tdb.Assign(old, u)], samples=s.samples)
+    final = tdb.solve_full(problem, (0, 2 * dt), dt, samples=[0]).final
+    np.testing.assert_allclose(final[twice].to_dense(), 4 * dt * s.samples[k][0], rtol=1e-6)
+    shown = capfd.readouterr().out
+    assert shown.index("type: bcgs") < shown.index("type: fgmres")
+
+
 def test_bad_bodies_are_refused():
     body, (u, old, _), s, k, _ = decay()
     V, other = u.function_space, fem.Function(u.function_space)

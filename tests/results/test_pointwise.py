@@ -85,14 +85,17 @@ def test_a_derived_field_has_all_statistics(plate, tmp_path):
         loaded.interpolate(plate.V, plate.k * plate.u)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_bad_expressions_are_refused(plate):
     u, final = plate.u, plate.full.final
+    nowhere = {"peak": tdb.Max(u, [])}
     for make, message in [
         (lambda: tdb.Max(ufl.grad(u)), "must be a scalar"),
         (lambda: tdb.Max(u * ufl.dx), "no measure"),
         (lambda: tdb.Max(plate.k), "must hold the unknown"),
         (lambda: tdb.Max(u * ufl.FacetNormal(plate.square.mesh)[0]), "facets"),
         (lambda: tdb.Max(u, [10**6]), "local indices"),
+        (lambda: tdb.solve(plate.problem, (0, 1), 0.5, outputs=nowhere), "cells is empty"),
         (lambda: final.interpolate(plate.V, ufl.grad(u)), r"shape \(2,\)"),
         (lambda: final.interpolate(plate.V, ufl.ln(u - 1)), "not finite in sample 0"),
     ]:
