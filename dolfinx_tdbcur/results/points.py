@@ -23,6 +23,7 @@ _REACH = 1e-8  # How far outside a cell, relative to its size, a point still bel
 # almost that far from a polygon of eight sides.
 _NEAR = 0.1
 _BULGE = 0.25  # How far a curved cell may reach beyond the box of its nodes, relative to that box.
+_PLACED = 1e-14  # The round-off of a point's place, relative to its coordinates.
 _NOWHERE = np.iinfo(np.int64).max
 Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # Numbers of points, cells, and places in those.
 
@@ -89,7 +90,7 @@ def _inside(msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray
     """
     (vertices,) = basix.topology(msh.basix_cell())[-1]
     places, outside, size = _pull_back(msh, cells, points, msh.topology.dim, vertices)
-    reach = _REACH + 1e-14 * np.abs(points).max(axis=1) / size
+    reach = _REACH + _PLACED * np.abs(points).max(axis=1) / size
     return np.maximum(outside, np.linalg.norm(points - places, axis=1) / size) < reach
 
 
@@ -215,6 +216,26 @@ def evaluate(
     return total(V.mesh.comm, values) / np.maximum(claims, 1)[:, None]
 
 
+def _resolved(
+    V: fem.FunctionSpace, basis: np.ndarray, points: np.ndarray, found: Found
+) -> np.ndarray:
+    """Return what `evaluate` does, with zero for what the round-off of a point's place explains.
+
+    On a wall where u = 0, the shape functions of the DOFs inside are not quite zero. Their trace
+    would be held to a relative tolerance, as if it were a small output.
+    """
+    numbers, cells, places = found
+    middle = basix.geometry(V.mesh.basix_cell()).mean(axis=0, keepdims=True)
+    centres, jacobians = push_forward(V.mesh, cells, middle)
+    shares = np.zeros(len(points))  # The round-off, relative to the cell's size.
+    sizes = np.linalg.norm(jacobians, axis=(1, 2))
+    shares[numbers] = _PLACED * (1 + np.abs(places).max(axis=1) / sizes)
+    V.mesh.comm.Allreduce(MPI.IN_PLACE, shares, MPI.MAX)
+    values = evaluate(V, basis, points, found)
+    inside = evaluate(V, basis, points, (numbers, cells, np.ascontiguousarray(centres)))
+    return np.where(np.abs(values) < shares[:, None] * np.abs(inside), 0.0, values)
+
+
 class Probes:
     """Points at which all the kept functions are evaluated. All is collective.
 
@@ -248,5 +269,5 @@ class Probes:
         """Return a basis of all blocks there, (r, k, components); zero where not `present`."""
         blocks, found = self._blocks, []
         for V, rows in ((blocks.spaces[k], blocks.rows[k]) for k in blocks.kept):
-            found.append(evaluate(V, basis[rows], self.table, self._found[id(V.mesh)]))
+            found.append(_resolved(V, basis[rows], self.table, self._found[id(V.mesh)]))
         return np.concatenate(found, axis=2)

@@ -2,10 +2,13 @@
 
 import re
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import slab
 import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_tdbcur as tdb
 
@@ -68,6 +71,28 @@ def test_an_output_that_is_zero_costs_nothing():
     plain, solution = (slab.solve(values, 1, 20, outputs=own) for own in (None, outputs))
     assert max(solution.output_errors.values()) < 1e-10
     assert solution.column_solves == plain.column_solves
+
+
+@pytest.mark.parametrize("origin", [0.0, 5e3])
+def test_points_on_a_wall_where_the_unknown_is_zero(origin):
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 7, 6)
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    skew = np.array([[0.9, 0.3], [-0.2, 1.1]])
+    msh.geometry.x[:, :2] = origin + msh.geometry.x[:, :2] @ skew
+    u, v, k = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, 1.0)
+    F = ((tdb.Dt(u) - 1) * v + k * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    problem = tdb.RandomProblem(
+        F, u, samples={k: np.linspace(0.01, 1, 200)}, initial=0.0,
+        bcs=[fem.dirichletbc(0.0, walls, V)],
+    )  # fmt: skip
+    places = {"wall": [[0, 0.13], [0, 0.5], [0, 0.77]], "near": [[1e-7, 0.3], [2e-7, 0.3]]}
+    outputs = {name: origin + np.array(x) @ skew for name, x in places.items()}
+    solution = tdb.solve(problem, (0, 1), 0.25, outputs=outputs)
+    assert not solution.outputs["wall"].any()
+    assert solution.output_errors["wall"] < 1e-10
+    near = solution.outputs["near"][-1]
+    np.testing.assert_allclose(near[:, 1] / near[:, 0], 2, rtol=1e-3)
 
 
 @pytest.mark.slow
