@@ -1,6 +1,7 @@
 # `make VENV=folder ...` uses another environment; `make PYTHON=... setup` chooses its Python.
 VENV ?= .venv
 READY := $(VENV)/.ready
+STUBS := $(VENV)/stubs
 
 # One BLAS thread each keeps test workers and MPI ranks from fighting over cores, and makes timings
 # those of one core.
@@ -39,10 +40,16 @@ test-slow: setup
 endurance: setup
 	$(RUN) -m pytest -m endurance $(PYTEST_ARGS)
 
-lint: setup
+# mypy reads the annotations of this copy of NumPy: with those of 2.6 it takes over ten minutes, and
+# not one. The tests run on the environment's own NumPy.
+$(STUBS): $(READY)
+	rm -rf "$@"
+	$(RUN) -m pip install --quiet --disable-pip-version-check --no-deps --target "$@" "numpy<2.6"
+
+lint: $(STUBS)
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
-	$(RUN) -m mypy
+	PYTHONPATH="$(STUBS)" $(RUN) -m mypy
 
 bench: setup
 	$(RUN) -m benchmarks.speed $(BENCH_ARGS)
