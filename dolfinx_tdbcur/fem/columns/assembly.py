@@ -163,7 +163,7 @@ def entries(term: Term) -> tuple[np.ndarray, np.ndarray, Values]:
     V = term.spaces[1]
     if _is_native(term):
         patch, run = term.whole, _runner(term)
-        combine, columns = patch.combine.tocoo(), np.append(patch.dofs(V), -1)[patch.columns]
+        combine, columns = patch.combine.tocoo(), np.append(patch.dofs(V), [-1])[patch.columns]
         if term.target.weights is None and patch.is_direct(V):  # The entries are in its order.
             return combine.row, columns, run
     else:
