@@ -13,7 +13,7 @@ QUICK := tests/fem/columns/test_default_solvers.py tests/fem/columns/test_petsc_
 	tests/fem/test_forms_quadrature.py tests/fem/test_jit_cache.py tests/fem/test_point_sources.py \
 	tests/lowrank/test_large_messages.py tests/project/test_release.py tests/results/files
 
-.PHONY: setup demo test test-quick test-slow endurance lint bench accuracy
+.PHONY: setup demo test test-quick test-slow test-examples endurance lint bench accuracy
 
 setup: $(READY)
 
@@ -36,6 +36,10 @@ test-quick: setup
 test-slow: setup
 	$(RUN) -m pytest -n 2 --dist worksteal -m "slow and not (mpi or endurance)" $(PYTEST_ARGS)
 	$(RUN) -m pytest -m "slow and mpi and not endurance" $(PYTEST_ARGS)
+
+# The part of test-slow that runs the demos and the manual's scripts.
+test-examples: setup
+	$(RUN) -m pytest -n 2 -m slow tests/project/test_demos.py tests/project/test_docs.py
 
 endurance: setup
 	$(RUN) -m pytest -m endurance $(PYTEST_ARGS)

@@ -13,6 +13,7 @@ def test_rows_equal_full_assembly(build):
     assert_rows_match(build())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", ZOO)
 def test_a_solve_meets_tol(build):
     case = build()

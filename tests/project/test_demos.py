@@ -7,7 +7,13 @@ import pytest
 DEMOS = launcher.HERE.parent / "demos"
 
 
-@pytest.mark.parametrize("demo", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "demo",
+    [
+        pytest.param(path, id=path.stem, marks=() if path.stem == "burgers" else pytest.mark.slow)
+        for path in sorted(DEMOS.glob("*.py"))
+    ],
+)
 def test_demo_runs_and_saves_a_picture(demo, tmp_path):
     command = [sys.executable, demo, "--quick", "--output", tmp_path]
     result = subprocess.run(

@@ -42,8 +42,11 @@ def test_only_python_blocks_are_taken():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name in CHECKS or script_of(page.read_text("utf-8"))],
-    ids=lambda page: page.stem,
+    [
+        pytest.param(page, id=page.stem, marks=() if page.stem == "README" else pytest.mark.slow)
+        for page in PAGES
+        if page.name in CHECKS or script_of(page.read_text("utf-8"))
+    ],
 )
 def test_page_runs(page, tmp_path):
     script = tmp_path / "page.py"

@@ -45,6 +45,7 @@ def test_new_samples_have_the_same_times_and_outputs(trained, check):
     assert (new.column_solves > 0) == check == (new.error_estimate < TOL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bend", "options", "tol"),
     [

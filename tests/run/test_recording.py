@@ -96,6 +96,7 @@ def test_a_reaction_is_what_the_step_stores(entry, options, tol, way, tmp_path):
         assert np.isnan(reaction[0]).all() == (way != "previous")
 
 
+@pytest.mark.slow
 @ENTRIES
 @pytest.mark.parametrize("scheme", ["am2", "dirk4"])
 def test_a_kinetic_energy(entry, options, tol, scheme):

@@ -92,6 +92,7 @@ def test_the_error_falls_with_time_tol_in_few_steps(build):
     assert even > errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "am2", "bdf2", "dirk3"])
 def test_tol_holds_against_the_same_scheme_on_the_chosen_grid(scheme):
     case = cases.heat(6, 30)
@@ -136,6 +137,7 @@ def one_odd_sample(height):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [tdb.solve, tdb.solve_full])
 def test_a_step_that_fails_in_one_sample_is_cut(entry):
     values, odd = one_odd_sample(0.9)
