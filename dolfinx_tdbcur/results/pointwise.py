@@ -182,25 +182,31 @@ def _element_for(expression: classes.Expr, msh: mesh.Mesh) -> Any:
 class _Clusters:
     """The largest entry of B a, for many a, without the rows that cannot hold it.
 
-    In a cluster of rows with the mean b, B a <= b a + d |a|, where d is their largest distance from
-    b in each column. Some row reaches b a. So only clusters whose bound exceeds every b a count.
+    In a cluster of rows, B a <= b a + d |a|, where b is the middle of their range in each column,
+    and d is half that range. The clusters with the highest bounds are searched first, and then
+    only those whose bound exceeds what was found there.
     """
 
     def __init__(self, table: np.ndarray) -> None:
         filled = np.pad(table, ((0, -len(table) % _CLUSTER), (0, 0)), mode="edge")
         self._rows = filled.reshape(-1, _CLUSTER, table.shape[1])
-        self._means = self._rows.mean(axis=1)
         highest, lowest = self._rows.max(axis=1), self._rows.min(axis=1)
-        self._reach = np.maximum(highest - self._means, self._means - lowest)
+        self._bounding = np.hstack([highest + lowest, highest - lowest]) / 2  # b and d.
 
     def largest(self, factors: np.ndarray) -> np.ndarray:
         """Return it for each column."""
-        means = self._means @ factors
-        result = means.max(axis=0)
-        (open_,) = np.nonzero((means + self._reach @ np.abs(factors) >= result).any(axis=1))
+        bounds = self._bounding @ np.vstack([factors, np.abs(factors)])
+        first = np.unique(bounds.argmax(axis=0))
+        found = self._search(first, factors)
+        bounds[first] = -np.inf
+        others = np.flatnonzero((bounds > found).any(axis=1))
+        return np.maximum(found, self._search(others, factors))
+
+    def _search(self, clusters: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        result = np.full(factors.shape[1], -np.inf)
         size = max(_VALUES // (_CLUSTER * factors.shape[1]), 1)
-        for start in range(0, len(open_), size):
-            rows = self._rows[open_[start : start + size]].reshape(-1, len(factors))
+        for start in range(0, len(clusters), size):
+            rows = self._rows[clusters[start : start + size]].reshape(-1, len(factors))
             np.maximum(result, (rows @ factors).max(axis=0), out=result)
         return result
 
