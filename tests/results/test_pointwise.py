@@ -57,6 +57,19 @@ def test_a_peak_is_the_largest_value_at_the_nodes(plate):
     )
 
 
+def test_the_peak_of_many_samples_is_found_wherever_it_lies():
+    s = Square(40, 600, MPI.COMM_SELF)
+    _, v, u = s.functions(("P", 1), 1)
+    places = [(0.2, 0.2), (0.8, 0.3), (0.5, 0.9)]
+    spots = (ufl.exp(-200 * ((s.x[0] - a) ** 2 + (s.x[1] - b) ** 2)) for a, b in places)
+    source = sum(s.uniform(-1, 1) * spot for spot in spots)
+    F = ((tdb.Dt(u) - source) * v + 0.01 * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    problem = tdb.RandomProblem(F, u, samples=s.samples, initial=0.0)
+    solution = tdb.solve(problem, (0, 0.1), 0.1, outputs={"peak": tdb.Max(u)})
+    highest = solution.final.to_dense().max(axis=0)
+    np.testing.assert_allclose(solution.outputs["peak"][-1], highest, atol=1e-13)
+
+
 def test_peaks_are_within_the_tolerance_in_a_run_and_in_a_saved_model(plate, tmp_path):
     solution = tdb.solve(
         plate.problem, (0, 0.3), 0.1, tol=TOL, outputs=plate.outputs, keep_model=True
