@@ -43,7 +43,11 @@ from dolfinx_tdbcur.method.reduced.stability import REPRODUCED
 
 _TRIES = 5  # To make a model reproduce its snapshots, before the window is halved.
 _CLEAR = 0.75  # Of what would warn, the error to aim at once the validation samples do.
-_SETTLED = 1.3  # After a good training subset, the solve of all stands up to this: it was costly.
+# A costly solve of all stands up to this: after a good training subset, or a sharp calibration.
+_SETTLED = 1.3
+
+SHARP = 32
+"""Random full solves that give the effectivity to about 10%, so that less margin is needed."""
 
 
 def greedy(
@@ -145,7 +149,12 @@ def _on_assessment(last: Assessment, records: Sequence[Record], limits: Limits) 
     if not limits.columns:
         if last.unchecked and (searching or outliers is None):
             return Check()
-        return Accept(estimate.samples[bad] if outliers is None else outliers)
+        fewer = estimate.outliers(_SETTLED)
+        if outliers is None or fewer is None:
+            return Accept(estimate.samples[bad])
+        if last.calibrated == "sharply":
+            return Accept(fewer)
+        return Calibrate() if len(outliers) - len(fewer) > SHARP else Accept(outliers)
     if last.unchecked and searching and bad.sum() <= last.affordable:
         return Check()
     if outliers is not None and len(outliers) <= last.affordable:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from dolfinx_tdbcur.method.error.estimate import Calibration, Estimate, Indicato
 from dolfinx_tdbcur.method.error.indicator import indicate
 from dolfinx_tdbcur.method.error.norms import ABSENT, Norm, field_sizes, lengths, median_sizes, rms
 from dolfinx_tdbcur.method.error.outputs import OutputLog, sizes_of, spreads_of
-from dolfinx_tdbcur.method.greedy import greedy
+from dolfinx_tdbcur.method.greedy import SHARP, greedy
 from dolfinx_tdbcur.method.records import Accept, Action, Assessment, Calibrate, Check, Limits
 from dolfinx_tdbcur.method.reduced.model import ReducedModel
 from dolfinx_tdbcur.method.reduced.surrogate import Passage, Surrogate
 
 _EVERY = 6  # Of many samples, each is checked at one step in so many, and at its own;
 _STEPS = 8192  # at all steps, while those number no more than this over all samples.
+_CALIBRATED: Final = ("never", "now", "sharply")
 
 
 class Survey:
@@ -115,7 +117,7 @@ class Verification:
             Indicator.of(self._order[:0], np.zeros(0)),
             Calibration(),
         )
-        self._round, self._calibrated, self.solves = 0, False, 0
+        self._round, self._calibrations, self.solves = 0, 0, 0
         self._scales, self._output_factors = np.zeros((2, len(surrogate.outputs.part_names)))
 
     def _events(self) -> list[Ranking]:
@@ -170,7 +172,7 @@ class Verification:
             self._calibrate()
         return Assessment(
             estimate=self._estimate(),
-            calibrated="now" if self._calibrated else "never",
+            calibrated=_CALIBRATED[self._calibrations],
             columns=0,
             unchecked=BY_CHANCE * 2 ** (self._round - 1) < len(self._order),
             round=self._round,
@@ -232,9 +234,14 @@ class Verification:
         return Indicator.of(samples, np.sqrt(squares), gains)
 
     def _calibrate(self) -> None:
-        """Solve the worst samples and random ones in full, and compare them at every step."""
-        options, outputs, self._calibrated = self._options, self._surrogate.outputs, True
+        """Solve the worst samples and random ones in full, and compare them at every step.
+
+        The second time, it takes many random ones.
+        """
+        options, outputs = self._options, self._surrogate.outputs
         counts = (2, max(options.witnesses, 1)) if options.tol else (0, options.witnesses)
+        counts = (0, SHARP) if self._calibrations else counts
+        self._calibrations += 1
         worst, others = self._comm.bcast(self._indicator.picks(self._random, *counts))
         if not len(samples := np.union1d(worst, others)):
             return

@@ -88,7 +88,7 @@ class Assessment:
 
     Attributes:
         estimate: The estimate.
-        calibrated: When its effectivity was measured.
+        calibrated: When its effectivity was measured; "sharply" is now, and on many samples.
         columns: The samples that have been solved in full.
         whole: The solve was of all samples.
         unchecked: A further round of the check would have samples.
@@ -102,7 +102,7 @@ class Assessment:
     """
 
     estimate: Estimate
-    calibrated: Literal["never", "earlier", "now"]
+    calibrated: Literal["never", "earlier", "now", "sharply"]
     columns: int
     whole: bool = True
     unchecked: bool = False

@@ -66,3 +66,11 @@ def test_full_solves_are_chosen_where_they_are_cheaper(weighing):
     work = {"columns": 10, "column": 1.0, "choice": 5.0, "training": 9.0, "stale": 1.0}
     assert decide([Forecast(whole=100.0, **work)], LIMITS) == Solve(whole=False)
     assert decide([Forecast(whole=20_000.0, **work)], LIMITS) == FullOrder()
+
+
+def test_a_prediction_near_its_limit_is_calibrated_sharply_before_many_full_solves():
+    fixed = Limits(population=10_000, columns=0)
+    assert len(decide(assessed([0.9] * 10_000), fixed).outliers) == 0
+    assert decide(assessed([1.2] * 10_000), fixed) == Calibrate()
+    assert len(decide(assessed([1.2] * 10_000, calibrated="sharply"), fixed).outliers) == 0
+    assert len(decide(assessed([2.0] * 10_000, calibrated="sharply"), fixed).outliers) > 5000

@@ -26,6 +26,15 @@ def test_demo_runs_and_saves_a_picture(demo, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_model_near_its_tolerance_predicts_with_no_warning(tmp_path):
+    # At full size, the heat sink's model has an error of nearly 0.6 tol.
+    command = [sys.executable, DEMOS / "heat_sink.py", "--output", tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, env=launcher.ENVIRONMENT)
+    assert result.returncode == 0, result.stderr
+    assert "AccuracyWarning" not in result.stderr
+
+
+@pytest.mark.slow
 def test_gray_scott_gives_its_true_error(tmp_path):
     options = "--quick", "--compare", "2", "--output", tmp_path
     command = [sys.executable, DEMOS / "gray_scott.py", *options]
