@@ -68,9 +68,7 @@ problem = tdb.RandomProblem(
 # Among 32 samples of one parameter, fewer checks than usual are enough.
 options = {"scheme": scheme, "tol": 1e-6, "witnesses": 2, "screen": 8}
 if args.paper:
-    # To control the error takes about 12 of the 32 samples in full. With a given rank, as in the
-    # paper, it takes that many, and one more measures the error. The paper's stays below 1e-5.
-    options = {"scheme": scheme, "rank": 5, "witnesses": 1}
+    options |= {"tol": 1e-5, "witnesses": 1}  # The paper's error stays below 1e-5.
 start = time.perf_counter()
 solution = tdb.solve(problem, (0.0, end), 5.0, comm=world, progress=True, **options)
 seconds = time.perf_counter() - start
@@ -79,7 +77,7 @@ if args.compare:
     some = np.linspace(0, 32, 2 * args.compare + 1)[1::2].astype(int)
     run, in_full = (problem, (0.0, end), 5.0), {"scheme": scheme, "samples": some, "comm": world}
     exact = tdb.solve_full(*run, **in_full).final.to_dense()
-    # The timed run converges only as far as an error of 1e-5 needs. More would flatter solve.
+    # The timed run stops Newton early, at a small error of its own. More would flatter solve.
     start = time.perf_counter()
     rival = tdb.solve_full(*run, newton_tol=1e-7, **in_full)
     rival_seconds = (time.perf_counter() - start) * 32 / len(some)
