@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, mesh
-from row_oracle import assert_rows_match
+from oracles.rows import assert_rows_match
 
 import dolfinx_tdbcur as tdb
 from benchmarks.cases import Case

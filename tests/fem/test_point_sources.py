@@ -8,8 +8,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_zoo import SAMPLES, _case, _inputs, tags_by
-from result_oracle import random_state
-from row_oracle import assert_rows_match
+from oracles.results import random_state
+from oracles.rows import assert_rows_match
 from stored_outputs import rebuilt
 
 import dolfinx_tdbcur as tdb

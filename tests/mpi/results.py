@@ -11,7 +11,7 @@ import ufl
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, io, mesh
 from matplotlib.figure import Figure
-from result_oracle import exact, polynomials, random_state, read_series, state_of
+from oracles.results import exact, polynomials, random_state, read_series, state_of
 
 from dolfinx_tdbcur import plot
 from dolfinx_tdbcur.results.files.paraview import write_series

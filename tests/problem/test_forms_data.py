@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from form_zoo import shuffled, side_dofs, tags_by
-from row_oracle import assert_rows_match
+from oracles.rows import assert_rows_match
 
 import dolfinx_tdbcur as tdb
 from benchmarks.cases import Case

@@ -2,7 +2,7 @@
 
 import pytest
 from form_zoo import SAMPLES, ZOO
-from row_oracle import assert_rows_match
+from oracles.rows import assert_rows_match
 
 import dolfinx_tdbcur as tdb
 from benchmarks.plain_loop import plain_loop, relative_errors

@@ -44,7 +44,8 @@ def test_the_solver_knows_nothing_of_the_answers():
 
 
 def test_no_folder_has_over_fifteen_files():
-    for folder in {path.parent for path in ROOT.rglob("*.py")}:
+    trees = [ROOT, *(Path(__file__).parents[2] / name for name in ("benchmarks", "demos", "tests"))]
+    for folder in {path.parent for tree in trees for path in tree.rglob("*.py")}:
         assert sum(path.is_file() for path in folder.iterdir()) <= 15, folder
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from result_oracle import COEFFICIENTS, state_of
+from oracles.results import COEFFICIENTS, state_of
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of

@@ -17,7 +17,7 @@ import ufl
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 from form_zoo import shuffled, tags_by
-from result_oracle import exact, interpolate, polynomials, state_of
+from oracles.results import exact, interpolate, polynomials, state_of
 from stored_outputs import read, rebuilt, write
 
 import dolfinx_tdbcur as tdb

@@ -7,7 +7,7 @@ import pytest
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
-from result_oracle import COEFFICIENTS, exact, polynomials, state_of
+from oracles.results import COEFFICIENTS, exact, polynomials, state_of
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur import plot

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from result_oracle import COEFFICIENTS, COUNT, EQUAL, exact, mesh_of, polynomials, state_of
+from oracles.results import COEFFICIENTS, COUNT, EQUAL, exact, mesh_of, polynomials, state_of
 
 import dolfinx_tdbcur as tdb
 from dolfinx_tdbcur._facade import record_of

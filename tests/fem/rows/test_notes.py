@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import ufl
-from row_oracle import full_assembly
+from oracles.rows import full_assembly
 
 import dolfinx_tdbcur as tdb
 from benchmarks import cases

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 import ufl
-from row_oracle import assert_rows_match
+from oracles.rows import assert_rows_match
 
 from benchmarks import cases
 from dolfinx_tdbcur.fem.kernels import programs as kernels

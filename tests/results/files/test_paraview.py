@@ -6,7 +6,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import __version__, fem, io, mesh
-from result_oracle import (
+from oracles.results import (
     COEFFICIENTS,
     EQUAL,
     exact,

@@ -1,0 +1,1 @@
+"""What the tests compare with: closed forms, and plain DOLFINx."""
