@@ -68,6 +68,11 @@ def test_two_draws_side_by_side_are_independent_or_refused():
         one.draw(8) | other.draw(8)
 
 
+def test_a_draw_says_that_a_name_is_not_its_key():
+    with pytest.raises(KeyError, match=r"indexed by the fem\.Constant"):
+        tdb.Inputs({K: NORMAL}, names={K: "k"}).draw(8)["k"]
+
+
 def test_a_draw_cannot_come_to_differ_from_its_laws():
     draw = tdb.Inputs({K: NORMAL}).draw(8)
     with pytest.raises(TypeError, match="cannot be changed"):

@@ -68,6 +68,8 @@ class Draw(Facade[Sampling | None], Mapping[Any, Any]):
         self._values, self._record = values, sampling
 
     def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, str) and item not in self._values:
+            raise KeyError(f"A draw is indexed by the fem.Constant or fem.Function, not {item!r}.")
         return self._values[item]
 
     def __iter__(self) -> Iterator[Any]:
