@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import pickle
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -76,6 +76,18 @@ def stack(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
 def portion(comm: MPI.Comm, count: int) -> slice:
     """Return this rank's even share of `count` items."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def portions(comm: MPI.Comm, counts: Sequence[int], unit: int) -> list[slice]:
+    """Return this rank's part of each of some lists, which are divided as one, in whole units."""
+    units = [-(-count // unit) for count in counts]
+    mine, starts = portion(comm, sum(units)), np.cumsum([0, *units])[:-1]
+    return [
+        slice(
+            *np.clip([unit * (mine.start - start), unit * (mine.stop - start)], 0, count).tolist()
+        )
+        for start, count in zip(starts, counts, strict=True)
+    ]
 
 
 @contextmanager

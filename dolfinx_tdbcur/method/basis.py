@@ -6,6 +6,7 @@ import copy
 import weakref
 
 import numpy as np
+import scipy.sparse
 
 from dolfinx_tdbcur.fem.space import Space
 from dolfinx_tdbcur.lowrank.factors import (
@@ -133,6 +134,12 @@ class Basis:
         own, weights = vectors[self.rows], self.weights[self.rows, None]
         squares = [lengths(own[rows] * weights[rows]) ** 2 for rows in row_blocks(own)]
         return np.sqrt(total(self.layout.comm, np.sum(squares, axis=0)))
+
+    def field_norms(self, part: np.ndarray) -> np.ndarray:
+        """Return the norm of each field, (fields, k), of vectors that are given at `rows`."""
+        entries = self.space.mass[self.rows], self.space.field[self.rows], np.arange(len(part) + 1)
+        masses = scipy.sparse.csc_matrix(entries, shape=(self.space.fields, len(part)))
+        return np.sqrt(total(self.layout.comm, masses @ np.square(part)))
 
     def field_maps(self) -> list[np.ndarray]:
         """Return for each field a matrix R, such that `R @ c` has the field's norm."""

@@ -271,7 +271,12 @@ class AllRows:
         self._direct = _DirectRows(self._frame, MPI.COMM_SELF, parts.direct)
         self._dirichlet = functools.lru_cache(1)(lambda i: parts.boundary.everywhere.at(stages[i]))
         per_rank = parts.space.size // parts.space.comm.size + 1
-        self.block = native.LANES * (int(np.clip(250_000 // per_rank, 1, 8)) | 1)
+        self._lanes = int(np.clip(250_000 // per_rank, 1, 8)) | 1
+
+    def blocks(self, samples: slice) -> list[slice]:
+        """Return the blocks in which to work on a range of samples."""
+        size, (start, stop) = native.LANES * self._lanes, (samples.start, samples.stop)
+        return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
     def residual(
         self, stage: int, samples: np.ndarray, past: np.ndarray, coefficients: np.ndarray

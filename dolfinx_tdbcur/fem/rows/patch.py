@@ -107,7 +107,8 @@ class Cells:
             + (1 + d.facets[:, : d.cells.shape[1]] if by_facet and d.on_facets else 0)
             for d in domains
         ]
-        distinct = np.unique(np.concatenate([np.zeros(0, np.int64), *map(np.ravel, keys)]))
+        ordered = np.sort(np.concatenate([np.zeros(0, np.int64), *map(np.ravel, keys)]))
+        distinct = ordered[np.diff(ordered, prepend=-1) > 0]  # np.unique hashes, far more slowly.
         self.cells, self._facets = distinct // _KINDS, distinct % _KINDS - 1
         self.members = [np.searchsorted(distinct, own) for own in keys]
 

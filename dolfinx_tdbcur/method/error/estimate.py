@@ -206,7 +206,8 @@ class Estimate:
             ]
         count = max(int(np.count_nonzero(~self.solved[chosen])) + more, least)
         chosen = np.append(chosen, worst[~np.isin(worst, chosen)])
-        return self.samples[chosen[~self.solved[chosen]][: min(count + -count % groups, most)]]
+        count = min(count + -count % groups, most - most % groups or most)
+        return self.samples[chosen[~self.solved[chosen]][:count]]
 
 
 def estimate(

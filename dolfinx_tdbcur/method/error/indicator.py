@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.fem.kernels.native import LANES
+from dolfinx_tdbcur.lowrank.layout import portions, total
 from dolfinx_tdbcur.method.error.estimate import DUALS, Indicator
 from dolfinx_tdbcur.method.error.norms import OUTLIER, lengths
 from dolfinx_tdbcur.method.reduced.model import ReducedModel, Solved
@@ -39,34 +40,19 @@ def indicate(
         factors: (steps, solved samples), those that make the length of an error relative.
         skipped: Samples to leave out.
     """
-    layout = model.pde.layout
     steps = [step for step, checked in enumerate(solved.checked) if len(checked.samples)]
     listed = [solved.samples[:0], *(checked.samples for checked in solved.checked)]
     samples = np.setdiff1d(np.concatenate(listed), np.append(skipped, solved.failed))
     if not len(samples):
         return Indicator.of(samples, np.zeros(0))
-    stages = [data for step in steps for data in model.plans[step].data]
-    rows = model.pde.all_rows(model.vectors, model.size, stages)
+    open_ = {step: np.flatnonzero(np.isin(solved.checked[step].samples, samples)) for step in steps}
     # The errors of a few parts of the window are kept apart, since they need other snapshots.
     sketch = np.zeros((min(len(steps), 4), len(duals), len(samples)))
     squares, visits = np.zeros((2, len(samples)))
-    number = 0
-    for turn, step in enumerate(steps):
-        checked = solved.checked[step]
-        model.pde.report(f"residuals, step {step + 1}")
-        (open_,) = np.nonzero(np.isin(checked.samples, samples))
-        mine = open_[portion(layout.across, len(open_))]
-        found = np.zeros((len(mine), len(duals)))
-        for past, value in zip(checked.pasts, checked.values, strict=True):
-            for start in range(0, len(mine), rows.block):
-                block = mine[start : start + rows.block]
-                known = past[block].transpose(1, 2, 0)
-                residual = rows.residual(number, checked.samples[block], known, value[block].T)
-                found[start : start + rows.block] += (duals @ residual).T
-            number += 1
-        errors = stack(layout.across, total(layout.within, found)).T
-        errors *= factors[step, np.searchsorted(solved.samples, checked.samples[open_])]
-        where = np.searchsorted(samples, checked.samples[open_])
+    for turn, (step, errors) in enumerate(_tested(model, duals, solved, open_).items()):
+        own = solved.checked[step].samples[open_[step]]
+        errors *= factors[step, np.searchsorted(solved.samples, own)]
+        where = np.searchsorted(samples, own)
         sketch[turn * len(sketch) // len(steps)][:, where] += errors
         squares[where] += lengths(errors) ** 2
         visits[where] += 1
@@ -74,3 +60,24 @@ def indicate(
     gains = np.fmax(solved.amplification[np.searchsorted(solved.samples, samples)] / usual, 1)
     sketch = sketch.reshape(len(sketch) * len(duals), -1) * gains / visits
     return Indicator.of(samples, np.sqrt(squares / visits) * gains, gains, sketch)
+
+
+def _tested(
+    model: ReducedModel, duals: np.ndarray, solved: Solved, places: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """Return Z A^-1 r summed over the stages of some steps, for some samples that each checked."""
+    layout, counts = model.pde.layout, [len(own) for own in places.values()]
+    stages = [data for step in places for data in model.plans[step].data]
+    rows = model.pde.all_rows(model.vectors, model.size, stages)
+    found, number = {step: np.zeros((len(duals), len(own))) for step, own in places.items()}, 0
+    for step, mine in zip(places, portions(layout.across, counts, LANES), strict=True):
+        checked = solved.checked[step]
+        model.pde.report(f"residuals, step {step + 1}")
+        for past, value in zip(checked.pasts, checked.values, strict=True):
+            for part in rows.blocks(mine):
+                block = places[step][part]
+                known = past[block].transpose(1, 2, 0)
+                residual = rows.residual(number, checked.samples[block], known, value[block].T)
+                found[step][:, part] += duals @ residual
+            number += 1
+    return {step: total(layout.comm, part) for step, part in found.items()}

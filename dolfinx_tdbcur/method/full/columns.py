@@ -239,6 +239,7 @@ def deal(
                     _fill(found[done : done + len(batch)], steps, states)
                     done += len(batch)
         if groups > 1:
-            order = np.argsort(np.argsort(turns % groups, kind="stable"))
-            found = stack(layout.across, found)[order]
+            found = stack(layout.across, found)
+            if len(turns) > groups:
+                found = found[np.argsort(np.argsort(turns % groups, kind="stable"))]
         yield found

@@ -11,9 +11,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from dolfinx_tdbcur.fem.kernels.native import LANES
 from dolfinx_tdbcur.lowrank import selection
 from dolfinx_tdbcur.lowrank.factors import project, right_singular
-from dolfinx_tdbcur.lowrank.layout import portion, stack, total
+from dolfinx_tdbcur.lowrank.layout import portions, stack, total
 from dolfinx_tdbcur.method.error.budget import TIGHTEST
 from dolfinx_tdbcur.method.error.norms import ABSENT, lengths
 from dolfinx_tdbcur.method.reduced.newton import DIFFERENCE, ENOUGH
@@ -192,7 +193,7 @@ def _residuals(
     assemble = rows.residual if summed is None else functools.partial(rows.cell_integrals, summed)
     random = np.random.default_rng(own.size)
     each = math.ceil(count / len(chosen))
-    mine = portion(own.basis.layout.across, each)
+    shares = portions(own.basis.layout.across, [each] * len(chosen), LANES)
     # The equations must fit the Jacobians of all samples, so some take others' parameters.
     others = (np.arange(each) % 2 == 1) | (np.arange(each) >= 2 * len(own.columns))
     for number, stage, way in own.replay():
@@ -201,9 +202,8 @@ def _residuals(
         which = np.resize(random.permutation(len(own.columns)), each)
         samples = own.columns[which]
         samples[others] = random.integers(own.setting.count, size=others.sum())
-        which, samples = which[mine], samples[mine]
         past, state = way.past(stage)[..., which], own.stages[number][:, which]
-        nudges = (change @ random.standard_normal((2, own.size, each)))[:, :, mine]
+        nudges = change @ random.standard_normal((2, own.size, each))
         nudges /= np.linalg.norm(nudges, axis=1, keepdims=True)
         nudges *= DIFFERENCE * np.maximum(lengths(state), own.units.min())
         moved = past.copy()
@@ -211,8 +211,7 @@ def _residuals(
             # A rate's z is in other units.
             speed = 1 / own.plans[0].stride.size if model.slots[slot] == "v" else 1
             known[: own.size] += speed * np.roll(nudges[1], slot, axis=1)
-        for start in range(0, len(which), rows.block):
-            block = slice(start, start + rows.block)
+        for block in rows.blocks(shares[chosen.index(number)]):
             at = functools.partial(assemble, chosen.index(number), samples[block])
             with np.errstate(all="ignore"):
                 found = [at(past[..., block], state[:, block])]
@@ -230,12 +229,11 @@ def _of_reduced(own: Projection, share: float) -> Iterator[np.ndarray]:
     data = [own.plans[step].data[-1] for step in steps]
     rows = own.setting.model.all_rows(own.vectors, own.size, data)
     random = np.random.default_rng(own.size)
-    for number, checked in enumerate(own.earlier[step] for step in steps):
-        count = len(checked.samples)
-        which = random.permutation(count)[: math.ceil(share * count)]
-        which = which[portion(own.basis.layout.across, len(which))]
-        for start in range(0, len(which), rows.block):
-            block = which[start : start + rows.block]
+    counts = [math.ceil(share * len(own.earlier[step].samples)) for step in steps]
+    for number, mine in enumerate(portions(own.basis.layout.across, counts, LANES)):
+        checked = own.earlier[steps[number]]
+        which = random.permutation(len(checked.samples))
+        for block in (which[part] for part in rows.blocks(mine)):
             past, state = checked.pasts[-1][block].transpose(1, 2, 0), checked.values[-1][block].T
             with np.errstate(all="ignore"):
                 found = rows.residual(number, checked.samples[block], past, state)
