@@ -7,10 +7,12 @@ import numpy as np
 from dolfinx_tdbcur.fem.columns.linear.defaults import CHEAPER
 from dolfinx_tdbcur.fem.kernels.native import LANES
 from dolfinx_tdbcur.lowrank.layout import portion, stack
+from dolfinx_tdbcur.method.assessment import Assessor
 from dolfinx_tdbcur.method.control import costs
+from dolfinx_tdbcur.method.error import relative
 from dolfinx_tdbcur.method.full.chord import Chord
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
-from dolfinx_tdbcur.method.reduced.model import ReducedModel
+from dolfinx_tdbcur.method.records import Enrich
 from dolfinx_tdbcur.method.reduced.projection import Projection
 
 _ITERATIONS = 5.0  # In a stage, until they have been counted.
@@ -19,8 +21,8 @@ _ITERATIONS = 5.0  # In a stage, until they have been counted.
 class Enricher:
     """Solves the samples that the greedy loop asks for. All is collective."""
 
-    def __init__(self, snapshots: Snapshots) -> None:
-        self._snapshots, self._setting = snapshots, snapshots.setting
+    def __init__(self, snapshots: Snapshots, assessor: Assessor) -> None:
+        self._snapshots, self._setting, self._assessor = snapshots, snapshots.setting, assessor
         self._iterations = _ITERATIONS
 
     @property
@@ -35,18 +37,18 @@ class Enricher:
         each = costs.chord(self._setting.model, solve or snapshots.jacobian().work, self._block)
         return self._setting.comm.bcast(snapshots.work / len(snapshots.step_of) / each)
 
-    def cheap(self, model: ReducedModel, solve: float | None = None) -> bool:
+    def cheap(self, solve: float | None = None) -> bool:
         """Tell whether blocks pay. They cannot follow a bent stage, nor balance a free constant."""
-        summary = self._snapshots.summary
+        summary, model = self._snapshots.summary, self._assessor.model
         ordinary = not (summary.pins or summary.complaints or any(f.bent for f in model.facts))
         return ordinary and CHEAPER * self._iterations < self._break_even(solve)
 
-    def work(self, model: ReducedModel) -> float:
+    def work(self) -> float:
         """Return that of a column."""
-        share = self._iterations / self._break_even() if self.cheap(model) else 1.0
+        share = self._iterations / self._break_even() if self.cheap() else 1.0
         return share * self._snapshots.work
 
-    def _factors_pay(self, count: int, model: ReducedModel, room: float) -> bool:
+    def _factors_pay(self, count: int, room: float) -> bool:
         """Tell whether compressed factors fit in half of some vectors, and repay themselves."""
         snapshots, jacobian = self._snapshots, self._snapshots.jacobian()
         if jacobian.compressed is None:
@@ -57,25 +59,44 @@ class Enricher:
         # As many columns as there are already are likely to follow these.
         columns = (count + len(snapshots)) / layout.across.size
         saved = columns * snapshots.work * (1 - self._iterations / self._break_even(work.blocked))
-        pays = self.cheap(model, work.blocked) and CHEAPER * work.blocked < jacobian.work
+        pays = self.cheap(work.blocked) and CHEAPER * work.blocked < jacobian.work
         return self._setting.comm.bcast(fits and pays and saved > work.first)
 
-    def add(
-        self, samples: np.ndarray, model: ReducedModel, projection: Projection, room: float
-    ) -> None:
-        """Add samples to the snapshots, given the vectors that would still fit in memory."""
-        if self._factors_pay(len(samples), model, room):
-            with self._snapshots.clock("columns"):
-                self._snapshots.jacobian(compress=True)
-        size, done = self._block * self._setting.model.layout.across.size, 0
-        while done < len(samples) and self.cheap(model):
-            self._add_block(np.sort(samples[done : done + size]), model, projection)
-            done += size
-        self._snapshots.add(samples[~np.isin(samples, self._snapshots.samples)])
+    def add(self, action: Enrich, projection: Projection, allowed: float, room: float) -> None:
+        """Add samples to the snapshots.
 
-    def _add_block(self, samples: np.ndarray, model: ReducedModel, projection: Projection) -> None:
+        No model does better than the projection on the snapshots. So random samples follow, block
+        by block, for as long as that misses them by more than is allowed.
+
+        Args:
+            action: The samples.
+            projection: That of the latest model.
+            allowed: The window's error.
+            room: The vectors that would still fit in memory.
+        """
+        snapshots, setting, samples = self._snapshots, self._setting, action.samples
+        if self._factors_pay(len(samples), room):
+            with snapshots.clock("columns"):
+                snapshots.jacobian(compress=True)
+        size, queue = self._block * setting.model.layout.across.size, samples
+        if action.drawn:
+            others = np.setdiff1d(np.arange(setting.count), np.append(snapshots.samples, samples))
+            queue = np.append(samples, self._assessor.random.permutation(others)[: action.drawn])
+        first, missed = setting.vectors(snapshots.basis.size, 0, 0), True
+        for start in range(0, len(queue), size):
+            grown = setting.vectors(snapshots.basis.size, 0, 0) - first
+            if not (self.cheap() and (start < len(samples) or (missed and grown < room / 2))):
+                break
+            before = snapshots.basis.size, len(snapshots)
+            self._add_block(np.sort(queue[start : start + size]), projection)
+            if action.drawn:
+                missed = setting.comm.bcast(relative.projection_error(snapshots, *before) > allowed)
+        snapshots.add(samples[~np.isin(samples, snapshots.samples)])
+
+    def _add_block(self, samples: np.ndarray, projection: Projection) -> None:
         """Add those of some samples that converge."""
-        snapshots, across = self._snapshots, self._setting.model.layout.across
+        snapshots, model = self._snapshots, self._assessor.model
+        across = self._setting.model.layout.across
         most = self._break_even()
         mine, chord = portion(across, len(samples)), Chord(snapshots, most)
         with snapshots.clock("columns"):

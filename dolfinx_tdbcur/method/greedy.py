@@ -45,6 +45,7 @@ _TRIES = 5  # To make a model reproduce its snapshots, before the window is halv
 _CLEAR = 0.75  # Of what would warn, the error to aim at once the validation samples do.
 # A costly solve of all stands up to this: after a good training subset, or a sharp calibration.
 _SETTLED = 1.3
+_WASTED = 0.25  # Of random columns, the share that the worst samples would have made needless.
 
 SHARP = 32
 """Random full solves that give the effectivity to about 10%, so that less margin is needed."""
@@ -100,7 +101,7 @@ def _on_forecast(last: Forecast, records: Sequence[Record], limits: Limits) -> A
     errors = [np.inf, *(end.estimate.excess for end in _verdicts(records))][-2:]
     expected = errors[-1] * (errors[-1] / errors[0] if errors[-1] < errors[0] < np.inf else 1)
     full = (limits.population - last.columns) * last.column
-    if not costs.pays(last.choice + last.whole, sunk, full, limits.full, expected):
+    if not costs.pays(last.choice + last.whole, sunk, full, limits.full, expected, limits.windows):
         return FullOrder()
     return Solve(whole=not last.training)
 
@@ -193,7 +194,10 @@ def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Acti
     most = min(max(4, last.columns - int(last.estimate.solved.sum())), room)
     # Too many columns are no loss while they cost less than the pass that too few would.
     least = int(min(last.per_pass, sum(_needed(old, last) for old in _verdicts(records)[-1:])))
-    return Enrich(last.estimate.enrichment(more, least, most, limits.groups))
+    samples = last.estimate.enrichment(more, least, most, limits.groups)
+    # While most samples are bad, random ones serve too, and take no pass to find.
+    drawn = min(last.per_pass / _WASTED, (room - len(samples)) / 2)
+    return Enrich(samples, int(drawn * (np.median(last.estimate.errors) > WORST)))
 
 
 def _needed(old: Assessment, new: Assessment) -> float:

@@ -19,7 +19,8 @@ class Limits:
         population: The number of samples.
         columns: The most that may be solved to enrich the basis; 0 if it is fixed.
         patience: The columns before which the fall of the error says nothing.
-        steps: The length of the window.
+        steps: The length of the window,
+        windows: and that of the run over it.
         groups: The groups of ranks that solve columns side by side.
         strict: Too high a rank is an error.
         full: The windows in a row in which no model paid.
@@ -29,6 +30,7 @@ class Limits:
     columns: int
     patience: float = np.inf
     steps: int = 1
+    windows: float = 1.0
     groups: int = 1
     strict: bool = False
     full: int = 0
@@ -117,9 +119,16 @@ class Assessment:
 
 @dataclass(frozen=True)
 class Enrich:
-    """Solve these samples in full, and build a new basis; in another way, if one is given."""
+    """Solve samples in full, and build a new basis.
+
+    Attributes:
+        samples: The samples.
+        drawn: The most random ones that follow them, while the basis misses the latest.
+        reduction: How to build the model, if not as before.
+    """
 
     samples: np.ndarray
+    drawn: int = 0
     reduction: Reduction | None = None
 
 

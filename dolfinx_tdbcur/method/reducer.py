@@ -132,7 +132,8 @@ class Reducer:
         assert self.rows is not None
         errors, rows = self._assessor.errors, self.rows
         samples = stability.checked(rows.projection.columns)
-        leeway = pod.EXTREME if self._snapshots.reduced().size else 1.0
+        compressed = bool(self._snapshots.reduced().size)
+        leeway = pod.EXTREME if compressed else 1.0
 
         def error(found: Solved | Basis) -> float:
             return stability.usual(errors.of_fields(samples, found)) / leeway
@@ -149,6 +150,7 @@ class Reducer:
             best=best,
             outputs=stability.usual(errors.of_outputs(samples)) / leeway,
             splittable=self._splittable and self.basis.size >= self._snapshots.basis.size,
+            compressed=compressed,
         )
         return self._comm.bcast(found)
 

@@ -89,7 +89,7 @@ class Window:
             clock=clock,
         )
         self.assessor = Assessor(self.snapshots, log, validation)
-        self._enricher = Enricher(self.snapshots)
+        self._enricher = Enricher(self.snapshots, self.assessor)
         if setting.model.linear:
             self.control = replace(control, counts=(1.0, 1 / len(self.snapshots.step_of)))
 
@@ -111,6 +111,7 @@ class Window:
             columns=setting.most_columns,
             patience=patience,
             steps=len(self.plans),
+            windows=1 + (self.plans[0].number + self.plans[-1].stride.remaining) / len(self.plans),
             groups=setting.model.layout.across.size,
             strict=setting.frugal,
             full=self.control.full,
@@ -173,11 +174,9 @@ class Window:
             case Calibrate():
                 careful = control.caution > POD and not control.doubted
                 return self._weighed(self.assessor.calibrate(validate=careful))
-            case Enrich(samples, reduction):
+            case Enrich(reduction=reduction):
                 self.control = replace(control, reduction=reduction or control.reduction)
-                self._enricher.add(
-                    samples, self.assessor.model, self._reducer.projection, self._room
-                )
+                self._enricher.add(action, self._reducer.projection, self.allowed(), self._room)
                 self.passes += 1
             case Compress(room):
                 self._reducer.compress(self.setting.schedule.at(self._turn + 1), room)
@@ -248,12 +247,11 @@ class Window:
     def _weighed(self, found: Assessment) -> Assessment:
         """Add to an assessment what its remedies would cost."""
         costs, reducer, size = self._costs, self._reducer, self._reducer.basis.size
-        dear, model = costs.are_dear(CANDIDATES, size), self.assessor.model
         return replace(
             found,
             affordable=costs.affordable(size),
-            cheap=dear and self._enricher.cheap(model),
-            per_pass=costs.of_pass(size) / self._enricher.work(model),
+            cheap=costs.are_dear(CANDIDATES, size) and self._enricher.cheap(),
+            per_pass=costs.of_pass(size) / self._enricher.work(),
             compressible=reducer.is_deep and costs.compression_pays(size, reducer.final_size),
         )
 

@@ -1,5 +1,7 @@
 """The greedy loop's decisions, which are a pure function of its records."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_tdbcur.method.error.estimate import Calibration, Indicator, estimate
@@ -18,7 +20,7 @@ from dolfinx_tdbcur.method.records import (
     Solves,
     Stabilise,
 )  # fmt: skip
-from dolfinx_tdbcur.method.reduced.stability import Reduction, Reproduction
+from dolfinx_tdbcur.method.reduced.stability import Causes, Reduction, Reproduction
 
 LIMITS = Limits(population=10_000, columns=400, steps=8)
 
@@ -48,6 +50,31 @@ def test_a_bad_random_sample_stands_for_others_and_so_joins_the_basis():
     assert decide(assessed([500.0] + [0.5] * 50, columns=400), LIMITS) == Restart(2)
 
 
+def test_random_samples_follow_the_worst_only_while_most_are_bad():
+    assert decide(assessed([500.0] * 50, per_pass=10), LIMITS).drawn > 10
+    assert decide(assessed([500.0] * 10 + [0.5] * 40, per_pass=10), LIMITS).drawn == 0
+    action = decide(assessed([500.0] * 50, per_pass=1e6), LIMITS)
+    assert 10 + len(action.samples) + action.drawn < LIMITS.columns
+
+
+def test_the_worst_samples_fill_whole_rounds():
+    for columns in (7, 9, 11):
+        action = decide(assessed([500.0] * 50, columns=columns), replace(LIMITS, groups=2))
+        assert len(action.samples) == columns - 1
+
+
+def test_a_compressed_basis_that_misses_gets_a_finer_cut_and_no_columns():
+    found = Reproduction(Reduction(), {"galerkin": 0.2}, best=0.07, outputs=0.0, splittable=False)
+    last = assessed([1.3] * 50, whole=False, causes=Causes(error=3.0, best=0.7))
+
+    def after(own):
+        return decide([Solves(False, np.zeros(0, dtype=int), 10, own, False), *last], LIMITS)
+
+    assert isinstance(after(found), Enrich)
+    action = after(replace(found, compressed=True))
+    assert isinstance(action, Stabilise) and action.reduction.cut < Reduction().cut
+
+
 def test_a_subset_passes_if_its_bad_samples_stand_for_few_enough_to_solve_in_full():
     records = assessed([7.0] + [0.5] * 199, whole=False, affordable=80)  # It stands for 50.
     assert decide(records, LIMITS) == Solve(whole=True)
@@ -66,6 +93,14 @@ def test_full_solves_are_chosen_where_they_are_cheaper(weighing):
     work = {"columns": 10, "column": 1.0, "choice": 5.0, "training": 9.0, "stale": 1.0}
     assert decide([Forecast(whole=100.0, **work)], LIMITS) == Solve(whole=False)
     assert decide([Forecast(whole=20_000.0, **work)], LIMITS) == FullOrder()
+
+
+def test_a_long_run_tries_more_models_in_a_window_until_one_window_has_failed(weighing):
+    model = Forecast(columns=10, column=1.0, choice=1500.0, training=0.0, whole=1500.0, stale=1.0)
+    records = [model, Solves(True, np.zeros(0, dtype=int), 10, None, False), model]
+    assert decide(records, LIMITS) == FullOrder()
+    assert decide(records, replace(LIMITS, windows=20)) == Solve(whole=True)
+    assert decide(records, replace(LIMITS, windows=20, full=1)) == FullOrder()
 
 
 def test_a_prediction_near_its_limit_is_calibrated_sharply_before_many_full_solves():

@@ -11,6 +11,7 @@ import dolfinx_tdbcur as tdb
 from benchmarks.applications.large import LARGE
 from benchmarks.case import Case
 from benchmarks.plain_loop import plain_loop, relative_errors
+from dolfinx_tdbcur.method import greedy
 from dolfinx_tdbcur.method.control import costs
 from dolfinx_tdbcur.method.control.forecast import WindowCosts
 from dolfinx_tdbcur.method.full import columns
@@ -88,6 +89,18 @@ def test_a_footing_needs_few_more_vectors_than_its_samples_span(monkeypatch):
     exact = plain_loop(case, range(8))
     assert relative_errors(case.V, solution.final.to_dense()[:, :8], exact).max() < 1e-2
     assert solution.history[-1].basis_size < 2.5 * solution.history[-1].rank
+
+
+@pytest.mark.slow
+def test_random_columns_spare_passes_and_end_once_the_basis_is_enough(blocks, monkeypatch):
+    case = LARGE["footing"](2000, 0.2)
+    solution = tdb.solve(case.problem(), tol=1e-2)
+    exact = plain_loop(case, range(8))
+    assert relative_errors(case.V, solution.final.to_dense()[:, :8], exact).max() < 1e-2
+    monkeypatch.setattr(greedy, "_WASTED", np.inf)
+    drawn, without = solution.history[-1], tdb.solve(case.problem(), tol=1e-2).history[-1]
+    assert drawn.passes < without.passes
+    assert drawn.columns < 1.5 * without.columns
 
 
 def test_the_rows_follow_a_scheme_that_magnifies_the_errors_of_its_stages(monkeypatch):

@@ -15,9 +15,13 @@ _BLOCK = 150  # Samples in a block, roughly.
 _BY_DOF = 30.0  # The operations on vectors in an iteration of the chord method.
 _SET_UP = 25 * IN_PYTHON  # The patch of a model, and its other fixed work.
 _SUNK = 0.15  # Of the work of solving all in full, what failed models may take.
+# What they teach serves the other windows too. So half of those lend their share, up to so many.
+_LENT = 3
 
 
-def pays(work: float, sunk: float, full: float, failures: int, excess: float) -> bool:
+def pays(
+    work: float, sunk: float, full: float, failures: int, excess: float, windows: float
+) -> bool:
     """Tell whether another reduced model is better than solving the rest in full.
 
     Args:
@@ -26,8 +30,10 @@ def pays(work: float, sunk: float, full: float, failures: int, excess: float) ->
         full: That of the full solves.
         failures: The windows in a row in which no model paid.
         excess: The error that is expected of the model, over what is allowed.
+        windows: The length of the run, over that of this window.
     """
-    patience = _SUNK * (2 if excess < DOUBT else 1)
+    lent = 0 if failures else min((windows - 1) / 2, _LENT)
+    patience = _SUNK * ((2 if excess < DOUBT else 1) + lent)
     return work * (1 + _SUNK * bool(failures)) < full and sunk < patience * full
 
 

@@ -10,7 +10,7 @@ from dolfinx_tdbcur.lowrank.selection import take_rows
 from dolfinx_tdbcur.method.basis import Basis
 from dolfinx_tdbcur.method.error.budget import spread_factors
 from dolfinx_tdbcur.method.error.estimate import bounded
-from dolfinx_tdbcur.method.error.norms import Norm, field_sizes, lengths, norm_weights, rms
+from dolfinx_tdbcur.method.error.norms import Norm, lengths, norm_weights, rms
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
 from dolfinx_tdbcur.method.reduced.model import Solved
 
@@ -35,6 +35,14 @@ def field_factors(
         Norm.of(own, weights, least) for own, least in zip(sizes, snapshots.least, strict=True)
     ]
     return norms, np.array([n.factors(own, weights) for n, own in zip(norms, sizes, strict=True)])
+
+
+def projection_error(snapshots: Snapshots, size: int, count: int) -> float:
+    """Return the usual relative error of the columns after `count`, in the first `size` vectors."""
+    factors = field_factors(snapshots, snapshots.samples, snapshots.sizes)[1][:, :, count:]
+    scales = (factors * snapshots.basis.sizes[:, None]).max(axis=1)
+    errors = scales * np.linalg.norm(snapshots.entries()[:, size:, count:], axis=1)
+    return float(np.linalg.norm(errors) / np.sqrt(max(errors.size, 1)))
 
 
 def gathered(solved: Solved, basis: Basis, samples: np.ndarray) -> np.ndarray:
@@ -88,8 +96,8 @@ class RelativeErrors:
             found, failed = gathered(solved, basis, samples), solved.failed
         errors = self._fields[:, :, np.searchsorted(self._solved.samples, samples)]
         for k, own in enumerate(found):
-            miss = basis.vectors(own.T) - snapshots.basis.vectors(exact[:, :, k].T)
-            errors[:, :, k] *= field_sizes(basis.space, miss).T
+            miss = basis.part @ own.T - snapshots.basis.part @ exact[:, :, k].T
+            errors[:, :, k] *= basis.field_norms(miss).T
         errors[:, :, np.isin(samples, failed)] = np.inf
         return bounded(errors)
 

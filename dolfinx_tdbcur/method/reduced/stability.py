@@ -51,6 +51,7 @@ class Reproduction:
         best: That of their projection on the basis.
         outputs: That of the outputs.
         splittable: The basis holds all of the snapshots, and there are several fields.
+        compressed: The basis is a POD of many reduced solutions, which columns hardly change.
     """
 
     reduction: Reduction
@@ -58,6 +59,7 @@ class Reproduction:
     best: float
     outputs: float
     splittable: bool
+    compressed: bool = False
 
     @property
     def error(self) -> float:
@@ -124,10 +126,11 @@ def remedy(new: Causes, own: Reproduction) -> Reduction | None:
 
     With ever more columns, new samples would fare as the model's `own` snapshots do. So what the
     projection leaves in those is the POD's cut, and the rest is missing. Any equations magnify
-    both; the rows are at fault if they do so far more in new samples.
+    both; the rows are at fault if they do so far more in new samples. A basis is compressed only
+    once the columns have proved to be enough, so then it is the cut.
     """
     old = own.reduction
-    if DOUBT * own.best**2 > new.best**2 and old.cut > _FINEST:
+    if (own.compressed or DOUBT * own.best**2 > new.best**2) and old.cut > _FINEST:
         return replace(old, cut=max(old.cut / DOUBT, _FINEST))
     magnified = own.error / own.best if own.best > HELD else 1.0
     if new.error > OUTLIER * magnified * new.best and new.best < OUTLIER and old.spare < _SPARE:
