@@ -195,9 +195,10 @@ def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Acti
     # Too many columns are no loss while they cost less than the pass that too few would.
     least = int(min(last.per_pass, sum(_needed(old, last) for old in _verdicts(records)[-1:])))
     samples = last.estimate.enrichment(more, least, most, limits.groups)
+    if not (last.dear and np.median(last.estimate.errors) > WORST):
+        return Enrich(samples)
     # While most samples are bad, random ones serve too, and take no pass to find.
-    drawn = min(last.per_pass / _WASTED, (room - len(samples)) / 2)
-    return Enrich(samples, int(drawn * (np.median(last.estimate.errors) > WORST)))
+    return Enrich(samples, int(min(last.per_pass / _WASTED, (room - len(samples)) / 2)))
 
 
 def _needed(old: Assessment, new: Assessment) -> float:

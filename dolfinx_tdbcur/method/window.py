@@ -250,6 +250,7 @@ class Window:
         return replace(
             found,
             affordable=costs.affordable(size),
+            dear=reducer.is_deep,
             cheap=costs.are_dear(CANDIDATES, size) and self._enricher.cheap(),
             per_pass=costs.of_pass(size) / self._enricher.work(),
             compressible=reducer.is_deep and costs.compression_pays(size, reducer.final_size),

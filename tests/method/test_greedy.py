@@ -50,10 +50,11 @@ def test_a_bad_random_sample_stands_for_others_and_so_joins_the_basis():
     assert decide(assessed([500.0] + [0.5] * 50, columns=400), LIMITS) == Restart(2)
 
 
-def test_random_samples_follow_the_worst_only_while_most_are_bad():
-    assert decide(assessed([500.0] * 50, per_pass=10), LIMITS).drawn > 10
-    assert decide(assessed([500.0] * 10 + [0.5] * 40, per_pass=10), LIMITS).drawn == 0
-    action = decide(assessed([500.0] * 50, per_pass=1e6), LIMITS)
+def test_random_samples_follow_the_worst_only_while_most_are_bad_on_a_large_mesh():
+    assert decide(assessed([500.0] * 50, per_pass=10), LIMITS).drawn == 0
+    assert decide(assessed([500.0] * 50, dear=True, per_pass=10), LIMITS).drawn > 10
+    assert decide(assessed([500.0] * 10 + [0.5] * 40, dear=True, per_pass=10), LIMITS).drawn == 0
+    action = decide(assessed([500.0] * 50, dear=True, per_pass=1e6), LIMITS)
     assert 10 + len(action.samples) + action.drawn < LIMITS.columns
 
 
