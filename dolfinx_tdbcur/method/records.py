@@ -97,7 +97,7 @@ class Assessment:
         round: The rounds so far.
         affordable: The most samples that are better solved in full than served by a new basis.
         causes: The error's parts in the samples of a calibration, if it was just made.
-        dear: The columns so far cost more than a pass, as on a large mesh.
+        dear: The basis was made for dear columns, as on a large mesh, and is not compressed.
         cheap: Columns for the basis cost far less than those for a calibration.
         per_pass: So many of them cost as much as building and trying a model.
         compressible: A POD of many reduced solutions would repay itself, by a smaller basis.
