@@ -1,3 +1,6 @@
+import math
+from types import SimpleNamespace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -5,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dolfinx_tdbcur.lowrank import factors, selection
+from dolfinx_tdbcur.lowrank import factors, layout, selection
 from dolfinx_tdbcur.lowrank.cur import stable_cur
 from dolfinx_tdbcur.method.reduced.newton import RowSolver
 
@@ -119,3 +122,15 @@ def test_row_solve_falls_back_sample_by_sample():
     found, leftover = solver.solve(0, np.arange(len(rates)), past, guess, guess)
     assert np.flatnonzero(np.isnan(leftover)).tolist() == [32]
     np.testing.assert_allclose((basis @ found)[:, :32], exact[:, :32], atol=1e-11)
+
+
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=5), st.integers(1, 9), st.integers(1, 8))
+def test_portions_give_each_item_to_one_rank_in_even_whole_units(counts, size, unit):
+    shares = [
+        layout.portions(SimpleNamespace(rank=rank, size=size), counts, unit) for rank in range(size)
+    ]
+    for count, parts in zip(counts, zip(*shares, strict=True), strict=True):
+        assert [item for part in parts for item in range(count)[part]] == list(range(count))
+        assert all(part.start % unit == 0 for part in parts if part.stop > part.start)
+    units = [sum(math.ceil((part.stop - part.start) / unit) for part in own) for own in shares]
+    assert max(units) - min(units) <= 1
