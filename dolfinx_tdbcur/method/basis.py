@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import functools
 import weakref
 
 import numpy as np
@@ -53,7 +55,7 @@ class Basis:
         self.labels = space.labels[self.rows]
         self.part = np.zeros((len(self.labels), 0))
         self.at_once = memory.at_once(space)
-        self._room: np.ndarray | None = None
+        self._own: np.ndarray | None = None  # The transpose of `part`, if `_append` made it.
         self._maps: tuple[weakref.ref[np.ndarray], list[np.ndarray]] | None = None
 
     @property
@@ -68,18 +70,18 @@ class Basis:
     def span(self, vectors: np.ndarray) -> None:
         """Become a basis of all the directions of vectors (owned, k)."""
         weights = self.weights[self.rows, None]
-        self._room = None
+        self._own = None
         self.part = orthonormalise(self.layout.comm, vectors[self.rows] * weights)
         self.part /= weights
 
     def become(self, vectors: np.ndarray) -> None:
         """Become the basis whose `vectors` these are. It shares their memory."""
-        self.part, self._room = vectors[self.rows], None
+        self.part, self._own = vectors[self.rows], None
 
     def leading(self, size: int) -> Basis:
         """Return the basis of the first vectors. It does not grow with this one."""
         result = copy.copy(self)
-        result._room = None
+        result._own = None
         result.part = self.part if size == self.size else self.part[:, :size]
         return result
 
@@ -102,19 +104,29 @@ class Basis:
         return np.hstack([padded(part, self.size) for part in found]) * scales
 
     def _append(self, new: np.ndarray) -> None:
-        """Add vectors, in room that is kept for half as many again. Unused room takes no memory."""
-        old, size = self.size, self.size + new.shape[1]
-        if size == old:
+        """Add vectors; in place if it can, since a copy would hold the basis twice."""
+        old, shape = self.part.T, (self.size + new.shape[1], len(new))
+        if not new.shape[1]:
             return
-        if self._room is None or self._room.shape[1] < size:
-            room = np.empty((len(new), size + size // 2), order="F")
-            room[:, :old], self._room = self.part, room
-        self._room[:, old:size] = new
-        self.part = self._room[:, :size]
+        if self._own is not None:
+            del old, self.part
+            with contextlib.suppress(ValueError):  # NumPy refuses if a view may be in use.
+                self._own.resize(shape)
+            old = self._own
+        if self._own is None or self._own.shape != shape:
+            self._own = np.empty(shape)
+            self._own[: len(old)] = old
+        self._own[-new.shape[1] :] = new.T
+        self.part = self._own.T
 
-    def blocks(self, count: int) -> list[slice]:
-        """Return the blocks in which to work on some vectors."""
-        return [slice(start, start + self.at_once) for start in range(0, count, self.at_once)]
+    def blocks(self, count: int, copies: int = 1) -> list[slice]:
+        """Return the blocks in which to work on some vectors, if each is held so many times."""
+        size = memory.at_once(self.space, copies)
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def length_factors(self, factors: np.ndarray) -> np.ndarray:
+        """Return factors on a vector's length that bound those (., fields, k) on its fields."""
+        return (factors * self.sizes[:, None]).max(axis=1)
 
     def overlap(self, other: Basis) -> np.ndarray:
         """Return the coefficients (m, .) of the vectors of another basis."""
@@ -137,9 +149,14 @@ class Basis:
 
     def field_norms(self, part: np.ndarray) -> np.ndarray:
         """Return the norm of each field, (fields, k), of vectors that are given at `rows`."""
-        entries = self.space.mass[self.rows], self.space.field[self.rows], np.arange(len(part) + 1)
-        masses = scipy.sparse.csc_matrix(entries, shape=(self.space.fields, len(part)))
-        return np.sqrt(total(self.layout.comm, masses @ np.square(part)))
+        return np.sqrt(total(self.layout.comm, self._masses @ np.square(part)))
+
+    @functools.cached_property
+    def _masses(self) -> scipy.sparse.csc_matrix:
+        """The mass of each of `rows`, in the row of its field."""
+        count = len(self.labels)
+        entries = self.space.mass[self.rows], self.space.field[self.rows], np.arange(count + 1)
+        return scipy.sparse.csc_matrix(entries, shape=(self.space.fields, count))
 
     def field_maps(self) -> list[np.ndarray]:
         """Return for each field a matrix R, such that `R @ c` has the field's norm."""

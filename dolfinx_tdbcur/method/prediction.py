@@ -222,7 +222,7 @@ class Verification:
             model, solved = window.model, passage.solved
             if model and solved:
                 factors = self._factors(passage.first, solved.sizes)[:: surrogate.width]
-                factors = (factors * model.basis.sizes[:, None]).max(axis=1)
+                factors = model.basis.length_factors(factors)
                 squares += np.square(_lost(model, before) * factors[0])
                 squares[np.isnan(solved.leftover)] = np.inf
                 if model.duals is not None:

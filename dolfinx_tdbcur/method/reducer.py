@@ -169,7 +169,7 @@ class Reducer:
     def _relative(self, solved: Solved) -> np.ndarray:
         """Return this rank's entries of a solve as rows, in the scale of their errors."""
         factors = relative.field_factors(self._snapshots, solved.samples, solved.sizes)[1]
-        factors *= (self.for_variance * self.basis.sizes)[:, :, None]
+        factors = self.basis.length_factors(factors * self.for_variance[:, :, None])
         mine = portion(self._comm, len(solved.samples))
-        scaled = solved.entries * factors.max(axis=1)[:, None, mine]
+        scaled = solved.entries * factors[:, None, mine]
         return scaled.transpose(0, 2, 1).reshape(-1, self.basis.size)

@@ -27,9 +27,9 @@ def temporary(space: Space) -> int:
     return _TEMPORARY // _vector_bytes(space)
 
 
-def at_once(space: Space) -> int:
-    """Return how many vectors to work on at once."""
-    return min(max(temporary(space), _BLOCKS[0]), _BLOCKS[1])
+def at_once(space: Space, copies: int = 1) -> int:
+    """Return how many vectors to work on at once, if each is held so many times."""
+    return min(max(temporary(space) // copies, _BLOCKS[0]), _BLOCKS[1])
 
 
 def _size(count: float) -> str:

@@ -40,7 +40,7 @@ def field_factors(
 def projection_error(snapshots: Snapshots, size: int, count: int) -> float:
     """Return the usual relative error of the columns after `count`, in the first `size` vectors."""
     factors = field_factors(snapshots, snapshots.samples, snapshots.sizes)[1][:, :, count:]
-    scales = (factors * snapshots.basis.sizes[:, None]).max(axis=1)
+    scales = snapshots.basis.length_factors(factors)
     errors = scales * np.linalg.norm(snapshots.entries()[:, size:, count:], axis=1)
     return float(np.linalg.norm(errors) / np.sqrt(max(errors.size, 1)))
 
@@ -82,7 +82,7 @@ class RelativeErrors:
         solved.sizes[:, :, places] = snapshots.sizes[:, :, known]
         self.norms, self._fields = field_factors(snapshots, solved.samples, solved.sizes)
         self._fields *= fields[:, :, None]
-        self.factors = (self._fields * basis.sizes[:, None]).max(axis=1)
+        self.factors = basis.length_factors(self._fields)
 
     @np.errstate(all="ignore")  # Equations that are on trial may be unstable.
     def of_fields(self, samples: np.ndarray, solved: Solved | Basis) -> np.ndarray:

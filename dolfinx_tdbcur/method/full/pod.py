@@ -30,7 +30,7 @@ def directions(snapshots: Snapshots, factors: np.ndarray, error: float) -> np.nd
     """
     comm = snapshots.setting.comm
     wanted = snapshots.entry_of < len(factors)
-    scales = (factors * snapshots.basis.sizes[:, None]).max(axis=1)[snapshots.entry_of[wanted]]
+    scales = snapshots.basis.length_factors(factors)[snapshots.entry_of[wanted]]
     rest = snapshots.stages()[wanted, snapshots.held :] * scales[:, None]
     rows = rest.transpose(0, 2, 1).reshape(scales.size, rest.shape[1])
     rows = rows[comm.rank :: comm.size] / np.sqrt(scales.size)

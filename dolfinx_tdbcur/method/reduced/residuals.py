@@ -32,7 +32,7 @@ def image_of(own: Projection) -> np.ndarray:
     """Return this rank's rows of D A U."""
     basis, jacobian = own.basis, own.snapshots.jacobian()
     image, vectors = np.empty(basis.part.shape), own.vectors[:, : own.size]
-    for block in basis.blocks(own.size):
+    for block in basis.blocks(own.size, copies=3):  # A window's memory peaks here.
         image[:, block] = jacobian.multiply(vectors[:, block])[basis.rows]
     image *= jacobian.gains[basis.rows, None]
     return image
