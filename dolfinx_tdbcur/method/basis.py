@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import functools
 import weakref
@@ -44,7 +43,6 @@ class Basis:
         weights: The norm of a vector v at the owned DOFs is that of `weights * v`.
         part: This rank's `rows` of the basis.
         labels: The global DOF of each of those rows.
-        at_once: The most vectors to make temporary copies of.
     """
 
     def __init__(self, space: Space, layout: Layout, sizes: np.ndarray) -> None:
@@ -54,8 +52,7 @@ class Basis:
         self.rows = layout.rows(space.owned)
         self.labels = space.labels[self.rows]
         self.part = np.zeros((len(self.labels), 0))
-        self.at_once = memory.at_once(space)
-        self._own: np.ndarray | None = None  # The transpose of `part`, if `_append` made it.
+        self._own: np.ndarray | None = None  # The transpose of `part`, if `_grow` made it.
         self._maps: tuple[weakref.ref[np.ndarray], list[np.ndarray]] | None = None
 
     @property
@@ -104,20 +101,25 @@ class Basis:
         return np.hstack([padded(part, self.size) for part in found]) * scales
 
     def _append(self, new: np.ndarray) -> None:
-        """Add vectors; in place if it can, since a copy would hold the basis twice."""
-        old, shape = self.part.T, (self.size + new.shape[1], len(new))
-        if not new.shape[1]:
-            return
+        if count := new.shape[1]:
+            self._grow(self.size + count)
+            self.part[:, -count:] = new
+
+    def _grow(self, size: int) -> None:
+        """Make room for vectors; in place if it can, since a copy would hold the basis twice."""
+        shape = size, len(self.labels)
         if self._own is not None:
-            del old, self.part
-            with contextlib.suppress(ValueError):  # NumPy refuses if a view may be in use.
+            del self.part
+            try:
                 self._own.resize(shape)
-            old = self._own
-        if self._own is None or self._own.shape != shape:
-            self._own = np.empty(shape)
-            self._own[: len(old)] = old
-        self._own[-new.shape[1] :] = new.T
-        self.part = self._own.T
+                return
+            except ValueError:  # NumPy refuses while a view is in use.
+                pass
+            finally:
+                self.part = self._own.T
+        own = np.empty(shape)
+        own[: self.size] = self.part.T
+        self._own, self.part = own, own.T
 
     def blocks(self, count: int, copies: int = 1) -> list[slice]:
         """Return the blocks in which to work on some vectors, if each is held so many times."""

@@ -8,7 +8,7 @@ from dolfinx_tdbcur.fem.columns.linear.defaults import CHEAPER
 from dolfinx_tdbcur.fem.kernels.native import LANES
 from dolfinx_tdbcur.lowrank.layout import portion, stack
 from dolfinx_tdbcur.method.assessment import Assessor
-from dolfinx_tdbcur.method.control import costs
+from dolfinx_tdbcur.method.control import costs, memory
 from dolfinx_tdbcur.method.error import relative
 from dolfinx_tdbcur.method.full.chord import Chord
 from dolfinx_tdbcur.method.full.snapshots import Snapshots
@@ -28,7 +28,7 @@ class Enricher:
     @property
     def _block(self) -> int:
         """The samples that a group solves at once."""
-        fitting = 4 * self._snapshots.basis.at_once // len(self._snapshots.step_of)
+        fitting = 4 * memory.at_once(self._snapshots.basis.space) // len(self._snapshots.step_of)
         return LANES * int(np.clip(fitting // LANES, 1, 2))
 
     def _break_even(self, solve: float | None = None) -> float:

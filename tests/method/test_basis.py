@@ -1,3 +1,5 @@
+import sys
+
 from mpi4py import MPI
 
 import numpy as np
@@ -30,3 +32,12 @@ def test_vectors_that_are_in_use_stay_as_they_are_while_their_basis_grows(basis)
     for leading, before in taken:
         np.testing.assert_array_equal(leading.part, before[:, : leading.size])
         np.testing.assert_array_equal(basis.part[:, : before.shape[1]], before)
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="NumPy may refuse to resize any array")
+def test_a_basis_that_no_one_else_holds_grows_without_a_copy(basis):
+    owners = set()
+    for _ in range(4):
+        basis.absorb(noise(basis, 3), 1.0, 0.0)
+        owners.add(id(basis.part.base))  # A reference, even a weak one, would force a copy.
+    assert (basis.size, len(owners)) == (12, 1)

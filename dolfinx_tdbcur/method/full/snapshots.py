@@ -10,6 +10,7 @@ from dolfinx_tdbcur.fem.columns.findings import Findings
 from dolfinx_tdbcur.fem.step.linearisation import Linearisation
 from dolfinx_tdbcur.lowrank.factors import ROUND_OFF, Factors
 from dolfinx_tdbcur.method.basis import Basis, padded
+from dolfinx_tdbcur.method.control import memory
 from dolfinx_tdbcur.method.error import norms
 from dolfinx_tdbcur.method.error.budget import UNCONTROLLED
 from dolfinx_tdbcur.method.error.norms import ABSENT, APART, OUTLIER, Norm, lengths, median_sizes
@@ -159,7 +160,7 @@ class Snapshots:
         """Extend the basis by values (., k, owned), and return their coefficients (., size, k)."""
         vectors = values.reshape(scales.size, self.basis.space.owned)
         # In a window the threshold is on the mean square over the stages.
-        threshold = self.threshold * np.sqrt(min(len(self.plans), self.basis.at_once))
+        threshold = self.threshold * np.sqrt(min(len(self.plans), memory.at_once(self.basis.space)))
         held = self.basis.absorb(vectors.T, scales.ravel(), threshold)
         return held.reshape(self.basis.size, *scales.shape).transpose(1, 0, 2)
 
