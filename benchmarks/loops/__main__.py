@@ -1,10 +1,12 @@
 """Times `solve` on the bodies of four loops, beside those loops in plain DOLFINx.
 
 Times are CPU times with a warm JIT cache. The loop and `solve_full` are timed on a few samples and
-scaled to all. The error is that of the worst kept function, over those samples.
+scaled to all. The error is that of the worst kept function, over those samples. With several
+seeds, the time is the median and the error the worst.
 """
 
 import argparse
+import functools
 import warnings
 
 from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
@@ -20,7 +22,7 @@ from benchmarks.tables import header, row
 CHECKED = [20, 21, 22]  # Not the first samples, which a solver may well favour.
 
 
-def measure(name: str, samples: int, fine: float) -> None:
+def measure(name: str, samples: int, fine: float, seeds: int) -> None:
     """Print a loop's row."""
     loop = LOOPS[name](samples, fine)
     problem, share = loop.problem(keep=loop.results), samples / len(CHECKED)
@@ -32,9 +34,17 @@ def measure(name: str, samples: int, fine: float) -> None:
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        seconds, solution = cpu_timed(lambda: tdb.solve(problem, *loop.span, tol=TOL))
-    states = [solution.final[function] for function in loop.results]
-    found = [np.column_stack([state.sample(i).x.array for i in CHECKED]) for state in states]
+        runs = [
+            cpu_timed(functools.partial(tdb.solve, problem, *loop.span, tol=TOL, seed=seed))
+            for seed in range(seeds)
+        ]
+    error = 0.0
+    for _, solution in runs:
+        states = [solution.final[function] for function in loop.results]
+        found = [np.column_stack([state.sample(i).x.array for i in CHECKED]) for state in states]
+        error = max(error, *map(gap, found, exact))
+    runs.sort(key=lambda timed: timed[0])
+    (seconds, solution), slowest = runs[seeds // 2], runs[-1][0]
     sizes = np.mean([(step.columns, step.basis_size) for step in solution.history], axis=0)
     row(
         name.replace("_", " ").capitalize(),
@@ -43,8 +53,9 @@ def measure(name: str, samples: int, fine: float) -> None:
         f"{seconds:.1f}",
         f"{share * plain / seconds:.0f}x",
         f"{plain / full:.2f}x",
-        f"{max(map(gap, found, exact)) / TOL:.2f}",
+        f"{error / TOL:.2f}",
         *(f"{size:.0f}" for size in sizes),
+        f"{slowest / seconds:.2f}x" if seeds > 1 else "",
         "; ".join(str(warning.message) for warning in caught) or "none",
     )
 
@@ -55,15 +66,17 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=LOOPS, help="the loops to run")
     parser.add_argument("--samples", type=int, default=4000)
     parser.add_argument("--fine", type=float, default=1.0, help="a factor on the cells a side")
+    parser.add_argument("--seeds", type=int, default=1, help="the number of seeds to run")
     given = parser.parse_args()
-    if given.samples <= max(CHECKED) or not given.fine > 0:
-        parser.error(f"Give over {max(CHECKED)} samples, and a positive --fine.")
+    if given.samples <= max(CHECKED) or not given.fine > 0 or given.seeds < 1:
+        parser.error(f"Give over {max(CHECKED)} samples, and a positive --fine and --seeds.")
     header(
         "Loop", "DOFs kept", "Steps", "`solve` (s)", "Against the plain loop",
-        "`solve_full` against the loop", "Error / `tol`", "Columns", "Basis", "Warning",
+        "`solve_full` against the loop", "Error / `tol`", "Columns", "Basis", "Slowest seed",
+        "Warning",
     )  # fmt: skip
     for name in given.only or LOOPS:
-        measure(name, given.samples, given.fine)
+        measure(name, given.samples, given.fine, given.seeds)
 
 
 if __name__ == "__main__":

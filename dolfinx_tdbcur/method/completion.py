@@ -101,9 +101,10 @@ def completed(
     setting, snapshots, assessor = window.setting, window.snapshots, window.assessor
     forecast = next(record for record in reversed(records) if isinstance(record, Forecast))
     control, estimated, columns = window.control, None, carried.ranks.targets.columns
+    loss = window.budget.truncation(window.allowed())
     if isinstance(outcome, Accept):
         unserved = np.union1d(outcome.outliers, assessor.solved.failed)
-        if not fallback.solve_in_full(snapshots, unserved):
+        if not fallback.solve_in_full(snapshots, unserved, loss):
             return None
         with window.clock("compression"):
             advanced = fallback.completed(snapshots, assessor.model, assessor.solved, unserved)
@@ -115,7 +116,7 @@ def completed(
         reduction = adjusted(found) if found.error <= REPRODUCED else carried.control.reduction
         control = replace(control, full=0, for_outputs=for_outputs, reduction=reduction)
     else:
-        if not fallback.solve_in_full(snapshots, np.arange(setting.count)):
+        if not fallback.solve_in_full(snapshots, np.arange(setting.count), loss):
             return None
         advanced = fallback.full_order(snapshots)
         # Counts that made a model too costly would never be measured again.

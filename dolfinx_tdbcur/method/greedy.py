@@ -167,8 +167,8 @@ def _mend(last: Assessment, records: Sequence[Record], limits: Limits) -> Action
     """Mend the largest part of the error: the POD's cut, the rows, or the want of columns."""
     own = [r.reproduction for r in records if isinstance(r, Solves) and r.reproduction]
     causes, mean = last.causes, last.estimate.mean()
-    typical = causes and mean <= causes.error <= WORST * mean  # Else it is that of rare samples.
-    reduction = stability.remedy(causes, own[-1]) if causes and typical else None
+    typical = bool(causes and mean <= causes.error <= WORST * mean)  # Else rare samples have it.
+    reduction = stability.remedy(causes, own[-1], typical=typical) if causes else None
     if reduction and causes and causes.best < 1:
         return Stabilise(reduction)
     action = _enrich(last, records, limits)
@@ -183,7 +183,12 @@ def _enrich(last: Assessment, records: Sequence[Record], limits: Limits) -> Acti
     hopeless = len(pairs) > 1 and all(_runs_out(*pair, limits) for pair in pairs[-2:])
     if (room <= 0 or hopeless) and limits.steps > 1:
         return Restart(window_length.within_rank(limits.steps, hopeless=hopeless))
-    if (room <= 0 or hopeless) and limits.strict:
+    # Only an error of the basis shows that the rank is too high.
+    causes = [found.causes for found in calibrations(records) if found.causes]
+    by_rows = bool(causes) and causes[-1].by_rows
+    if room <= 0 and by_rows:
+        return FullOrder()
+    if (room <= 0 or hopeless) and limits.strict and not by_rows:
         return Refuse()
     if room <= 0:
         return Accept(last.estimate.samples[:0], exhausted=True) if last.whole else Solve(True)

@@ -109,7 +109,7 @@ class Reducer:
         self._slack = slack
         if self.rows is not None:
             return self._thinned(self.rows, costs)
-        projection = Projection(self._snapshots, self.basis, self._earlier)
+        projection = Projection(self._snapshots, self.basis, self._earlier * self._reduction.refit)
         self._tests = self._reduction.tests or hyper_reduction.usual_tests(projection)
         self.rows = hyper_reduction.for_projection(projection, costs.rows - costs.size, self._tests)
         return self.rows.model(self._tests, slack=slack)
@@ -151,6 +151,7 @@ class Reducer:
             outputs=stability.usual(errors.of_outputs(samples)) / leeway,
             splittable=self._splittable and self.basis.size >= self._snapshots.basis.size,
             compressed=compressed,
+            refitted=bool(rows.fit and rows.fit.reduced.any()),
         )
         return self._comm.bcast(found)
 

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 import dolfinx_tdbcur as tdb
 from benchmarks.loops.plain import Assign, Loop, Solve, gap
+from benchmarks.loops.problems import pipe
 from dolfinx_tdbcur._facade import record_of
 from dolfinx_tdbcur.fem.columns import assembly
 
@@ -38,6 +39,15 @@ def test_a_body_gives_what_its_loop_does(build, monkeypatch):
         monkeypatch.setattr(assembly, "_MOST_ENTRIES", most)
         full = tdb.solve_full(loop.problem(), *loop.span, samples=list(SOME))
         assert loop.error(full.final, SOME, range(len(SOME))) < 1e-8
+
+
+@slow
+@pytest.mark.usefixtures("weighing")
+@pytest.mark.parametrize("seed", [10, 14])
+def test_a_plastic_front_in_each_sample_is_not_taken_for_a_high_rank(seed):
+    loop = pipe(4000, 0.5)
+    solution = tdb.solve(loop.problem(keep=loop.results), *loop.span, tol=TOL, seed=seed)
+    assert loop.error(solution.final, range(20, 60)) < TOL
 
 
 def test_states_hold_the_kept_functions_in_their_order():

@@ -15,6 +15,7 @@ from dolfinx_tdbcur.method.records import (
     Forecast,
     FullOrder,
     Limits,
+    Refuse,
     Restart,
     Solve,
     Solves,
@@ -74,6 +75,32 @@ def test_a_compressed_basis_that_misses_gets_a_finer_cut_and_no_columns():
     assert isinstance(after(found), Enrich)
     action = after(replace(found, compressed=True))
     assert isinstance(action, Stabilise) and action.reduction.cut < Reduction().cut
+
+
+def test_rows_that_magnify_a_small_error_are_fitted_without_the_earlier_residuals():
+    found = Reproduction(Reduction(), {"galerkin": 0.2}, 1e-9, 0.0, False, refitted=True)
+    solves = Solves(False, np.zeros(0, dtype=int), 10, found, False)
+
+    def after(causes):
+        return decide([solves, *assessed([5.0] * 50, whole=False, causes=causes)], LIMITS)
+
+    assert after(Causes(error=170.0, best=0.2)) == Stabilise(Reduction(refit=False))
+    assert after(Causes(error=170.0, best=60.0)).reduction is None
+
+
+def test_the_rank_is_blamed_only_for_an_error_of_the_basis():
+    found = Reproduction(Reduction(), {"galerkin": 0.2}, 1e-9, 0.0, False)
+    solves = Solves(False, np.zeros(0, dtype=int), 10, found, False)
+    limits = replace(LIMITS, steps=1, patience=32, strict=True)
+
+    def after(best, *columns):
+        facts = {"whole": False, "causes": Causes(error=400.0, best=best)}
+        stalled = [assessed([50.0] * 50, columns=count, **facts)[0] for count in columns]
+        return decide([solves, *stalled], limits)
+
+    assert after(200.0, 40, 60, 90) == after(200.0, 400) == Refuse()
+    assert isinstance(after(2.0, 40, 60, 90), Enrich)
+    assert after(2.0, 400) == FullOrder()
 
 
 def test_a_subset_passes_if_its_bad_samples_stand_for_few_enough_to_solve_in_full():

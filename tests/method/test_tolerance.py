@@ -20,6 +20,7 @@ import dolfinx_tdbcur as tdb
 from benchmarks import accuracy, cases
 from benchmarks.plain_loop import plain_loop, relative_errors
 from dolfinx_tdbcur.fem.columns.solver import ColumnSolver
+from dolfinx_tdbcur.method.control import costs
 
 
 def error(case, state, exact):
@@ -245,6 +246,23 @@ def test_a_noisy_source_is_reported_long_before_the_limit(monkeypatch):
         )
     assert len(set(solved)) < 300  # The limit of 300 modes allows 458.
     assert caught.value.solution.final.t == 0
+
+
+def test_full_solves_take_no_noise_far_below_tol_for_a_high_rank(monkeypatch):
+    monkeypatch.setattr(costs, "pays", lambda *_: False)
+    u, v, _ = line(200, ("DG", 0))
+    V, source = u.function_space, fem.Function(u.function_space)
+    modes = [fem.Function(V) for _ in range(200)]
+    for dof, mode in enumerate(modes):
+        mode.x.array[dof] = 1.0
+    random = np.random.default_rng(0)
+    values = random.uniform(1, 2, (200, 1)) + 5e-5 * random.standard_normal((200, 200))
+    samples = {source: tdb.RandomField(modes, values)}
+    problem = tdb.RandomProblem((tdb.Dt(u) - source) * v * ufl.dx, u, samples=samples, initial=0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        solution = tdb.solve(problem, (0, 1), 1.0, scheme="be", tol=1e-3, max_rank=10)
+    assert relative_errors(V, solution.final.to_dense(), values.T).max() < 1e-3
 
 
 def test_a_band_that_meets_max_rank_says_so():

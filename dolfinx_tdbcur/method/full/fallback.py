@@ -34,16 +34,21 @@ class Advanced:
     solved: Solved | None = None
 
 
-def solve_in_full(snapshots: Snapshots, samples: np.ndarray) -> bool:
+def solve_in_full(snapshots: Snapshots, samples: np.ndarray, loss: float = 0.0) -> bool:
     """Add samples to the snapshots. Stop, and return False, if the window is too long to hold them.
 
-    In a window of one step, snapshots of too high a rank are an error, or else their basis is
-    closed: its threshold becomes infinite.
+    Their threshold was set for a model, far below the `loss` that the state may have. So once their
+    basis exceeds the limit on the rank, it takes only directions above that.
+
+    In a window of one step, snapshots of too high a rank even so are an error, or else their basis
+    is closed: its threshold becomes infinite.
     """
     setting, steps = snapshots.setting, len(snapshots.plans)
     samples = np.setdiff1d(samples, snapshots.samples)
     for start in range(0, len(samples), 2 * BATCH):
         snapshots.add(samples[start : start + 2 * BATCH], stages=False)
+        if snapshots.basis.size > setting.rule.limit:
+            snapshots.threshold = max(snapshots.threshold, loss)
         wide = snapshots.basis.size > 3 * setting.rule.limit + 2 * BATCH
         held = 16 * steps * setting.width * snapshots.basis.size * len(snapshots)
         if steps > 1 and (wide or held > setting.memory.ahead):

@@ -16,6 +16,7 @@ REPRODUCED = 0.7
 _CHECKED = 12  # Snapshots on which that is measured.
 _FINEST = 1e-3  # The least `cut`. A model that amplifies errors more than that is of no use.
 _SPARE = 2.0  # The most `spare` for the sake of new samples. More rows gained nothing.
+_MAGNIFIED = 10.0  # Sound rows magnify the error of the basis by less than this.
 _AT_ONCE = (0.05, 2.5)  # The factor on the POD's error. Unstable equations show a huge error.
 
 
@@ -28,12 +29,14 @@ class Reduction:
         spare: Rows beyond the size of the basis, for each of its vectors.
         tests: The equations that do best, if that is known; see `TESTS`.
         split: The basis has vectors of its own for each field.
+        refit: The rows are fitted to the residuals of the model before, too.
     """
 
     cut: float = POD
     spare: float = 1.0
     tests: str = ""
     split: bool = False
+    refit: bool = True
 
     @property
     def slack(self) -> float:
@@ -52,6 +55,7 @@ class Reproduction:
         outputs: That of the outputs.
         splittable: The basis holds all of the snapshots, and there are several fields.
         compressed: The basis is a POD of many reduced solutions, which columns hardly change.
+        refitted: Its rows were fitted to residuals of the model before.
     """
 
     reduction: Reduction
@@ -60,6 +64,7 @@ class Reproduction:
     outputs: float
     splittable: bool
     compressed: bool = False
+    refitted: bool = False
 
     @property
     def error(self) -> float:
@@ -78,6 +83,11 @@ class Causes:
 
     error: float
     best: float
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether the basis would nearly do, and the rows make far more of its error."""
+        return self.best < min(self.error / _MAGNIFIED, _MAGNIFIED)
 
 
 def checked(columns: np.ndarray) -> np.ndarray:
@@ -121,7 +131,24 @@ def adjusted(found: Reproduction) -> Reduction:
     return replace(new, cut=max(old.cut * factor, _FINEST))
 
 
-def remedy(new: Causes, own: Reproduction) -> Reduction | None:
+def remedy(new: Causes, own: Reproduction, *, typical: bool) -> Reduction | None:
+    """Return how to build a better model, if columns are not all that it wants.
+
+    Where a form has a kink, as at a plastic front, each sample leaves its residual in a few cells
+    of its own. Rows that are fitted to those of some samples then mislead for the others.
+
+    Args:
+        new: The errors in new samples.
+        own: Those in its snapshots.
+        typical: The new samples stand for many, so they may call for a larger model.
+    """
+    larger = _larger(new, own) if typical else None
+    if new.by_rows and own.refitted and not own.compressed:
+        return replace(larger or own.reduction, refit=False)
+    return larger
+
+
+def _larger(new: Causes, own: Reproduction) -> Reduction | None:
     """Return a finer POD or more rows, if the largest part of the error is not for want of columns.
 
     With ever more columns, new samples would fare as the model's `own` snapshots do. So what the

@@ -21,7 +21,7 @@ from dolfinx_tdbcur.schemes.grid import Position
 _TARGETS = Keys(Targets, columns="columns", solver="solver", allowed="audit")
 _RANKS = Keys(Ranks, kept="kept", shown="shown", capped="capped", flat="flat")
 _AMPLIFICATION = Keys(Amplification, rate="rate", observed="observed")
-_REDUCTION = Keys(Reduction, cut="cut", spare="spare", split="split")
+_REDUCTION = Keys(Reduction, cut="cut", spare="spare", split="split", refit="refit")
 _CONTROL = Keys(
     ControllerState,
     steps="steps",
