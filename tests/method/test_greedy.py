@@ -85,7 +85,7 @@ def test_rows_that_magnify_a_small_error_are_fitted_without_the_earlier_residual
         return decide([solves, *assessed([5.0] * 50, whole=False, causes=causes)], LIMITS)
 
     assert after(Causes(error=170.0, best=0.2)) == Stabilise(Reduction(refit=False))
-    assert after(Causes(error=170.0, best=60.0)).reduction is None
+    assert after(Causes(error=170.0, best=9.0)).reduction is None
 
 
 def test_the_rank_is_blamed_only_for_an_error_of_the_basis():

@@ -16,7 +16,8 @@ REPRODUCED = 0.7
 _CHECKED = 12  # Snapshots on which that is measured.
 _FINEST = 1e-3  # The least `cut`. A model that amplifies errors more than that is of no use.
 _SPARE = 2.0  # The most `spare` for the sake of new samples. More rows gained nothing.
-_MAGNIFIED = 10.0  # Sound rows magnify the error of the basis by less than this.
+_MAGNIFIED = 50.0  # Sound rows magnify the basis's error up to twentyfold, on a 3D solid.
+_NEARLY = 10.0  # The error of a basis that a few more columns would mend.
 _AT_ONCE = (0.05, 2.5)  # The factor on the POD's error. Unstable equations show a huge error.
 
 
@@ -87,7 +88,7 @@ class Causes:
     @property
     def by_rows(self) -> bool:
         """Whether the basis would nearly do, and the rows make far more of its error."""
-        return self.best < min(self.error / _MAGNIFIED, _MAGNIFIED)
+        return self.best < min(self.error / _MAGNIFIED, _NEARLY)
 
 
 def checked(columns: np.ndarray) -> np.ndarray:
