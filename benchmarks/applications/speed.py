@@ -105,6 +105,15 @@ def warm_up(case: Case, problem: tdb.RandomProblem) -> None:
         tdb.solve(problem, step, case.dt, scheme=case.scheme, rank=2, witnesses=0)
 
 
+def timed_seeds(seeds: int, *arguments: object, **options: object) -> tuple[list, list]:
+    """Solve at `TOL` with some seeds. Return the timed runs, fastest first, and the warnings."""
+    solve = functools.partial(tdb.solve, *arguments, tol=TOL, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runs = [cpu_timed(functools.partial(solve, seed=seed)) for seed in range(seeds)]
+    return sorted(runs, key=lambda timed: timed[0]), caught
+
+
 def compare(case: Case, seeds: int = 1) -> Comparison:
     """Solve a case at `TOL` with some seeds, and time its two baselines."""
     count, problem = case.num_samples, case.problem()
@@ -116,17 +125,11 @@ def compare(case: Case, seeds: int = 1) -> Comparison:
     full, _ = cpu_timed(
         lambda: tdb.solve_full(*run, scheme=scheme, samples=samples, newton_tol=NEWTON_TOL)
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        runs = [
-            cpu_timed(functools.partial(tdb.solve, *run, scheme=scheme, tol=TOL, seed=seed))
-            for seed in range(seeds)
-        ]
+    runs, caught = timed_seeds(seeds, *run, scheme=scheme)
     error = 0.0
     for _, solution in runs:
         found = [solution.final.sample(i).x.array[: len(exact)] for i in samples[: exact.shape[1]]]
         error = max(error, relative_errors(case.V, np.column_stack(found), exact).max())
-    runs.sort(key=lambda timed: timed[0])
     (seconds, solution), slowest = runs[seeds // 2], runs[-1][0]
     said = [f"{warning.category.__name__}: {warning.message}" for warning in caught]
     return Comparison(count * plain, count * full / TIMED, seconds, slowest, error, solution, said)

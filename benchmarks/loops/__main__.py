@@ -6,15 +6,13 @@ seeds, the time is the median and the error the worst.
 """
 
 import argparse
-import functools
-import warnings
 
 from mpi4py import MPI  # noqa: F401  (The wheel's dolfinx needs it first.)
 
 import numpy as np
 
 import dolfinx_tdbcur as tdb
-from benchmarks.applications.speed import NEWTON_TOL, TOL, cpu_timed
+from benchmarks.applications.speed import NEWTON_TOL, TOL, cpu_timed, timed_seeds
 from benchmarks.loops.plain import gap
 from benchmarks.loops.problems import LOOPS
 from benchmarks.tables import header, row
@@ -32,18 +30,12 @@ def measure(name: str, samples: int, fine: float, seeds: int) -> None:
     full, _ = cpu_timed(
         lambda: tdb.solve_full(problem, *loop.span, samples=CHECKED, newton_tol=NEWTON_TOL)
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        runs = [
-            cpu_timed(functools.partial(tdb.solve, problem, *loop.span, tol=TOL, seed=seed))
-            for seed in range(seeds)
-        ]
+    runs, caught = timed_seeds(seeds, problem, *loop.span)
     error = 0.0
     for _, solution in runs:
         states = [solution.final[function] for function in loop.results]
         found = [np.column_stack([state.sample(i).x.array for i in CHECKED]) for state in states]
         error = max(error, *map(gap, found, exact))
-    runs.sort(key=lambda timed: timed[0])
     (seconds, solution), slowest = runs[seeds // 2], runs[-1][0]
     sizes = np.mean([(step.columns, step.basis_size) for step in solution.history], axis=0)
     row(
